@@ -1,0 +1,1 @@
+"""The asv suite, and the problems and plain NumPy code that benchmarks and tests share."""

@@ -1,0 +1,46 @@
+"""Deformations that make any game easier, for continuation."""
+
+from dataclasses import dataclass
+
+from ._games.base import Game, Terms
+from .kernels import operators
+from .kernels.jit import Floats
+
+
+@dataclass(frozen=True)
+class Easing:
+    """The default is the game itself."""
+
+    #: Players react to this share of θ, mixed with the uniform distribution.
+    reaction: float = 1.0
+    #: Every edge gets this multiple of its typical rate as a base rate: viscosity, on a grid.
+    stirring: float = 0.0
+    #: The width over which jumps in the rates are smoothed.
+    smoothing: float = 0.0
+    #: Whether h is what the smoothed rates cost in the unsmoothed game.
+    policy_cost: bool = False
+
+    def seen(self, theta: Floats) -> Floats:
+        if self.reaction == 1:
+            return theta
+        return self.reaction * theta + (1 - self.reaction) / theta.shape[-1]
+
+    def evaluate(
+        self, game: Game, terms: Terms, u: Floats, theta: Floats, derivatives: bool = True
+    ) -> None:
+        """Fill `terms` for the deformed game."""
+        game._evaluate(
+            terms, u, self.seen(theta), theta, derivatives=derivatives, smoothing=self.smoothing,
+            policy_cost=self.policy_cost,
+        )  # fmt: skip
+        if self.stirring:
+            extra = self.stirring * game._stirring()[None]
+            terms.rates += extra
+            game._links.apply(operators.generator, extra, u, 1.0, terms.h)
+            game._links.apply(operators.transport, extra, theta, 1.0, terms.flow)
+        if self.reaction != 1 and derivatives:
+            terms.slope *= self.reaction
+            if terms.crowding is not None:
+                terms.crowding *= self.reaction
+            if far := terms.far:
+                terms.far = lambda direction: far(self.reaction * direction)

@@ -1,0 +1,105 @@
+"""The public `GraphGame`."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _checks
+from .._links import entry_rows, find_entries, graph_links
+from .._space import Space
+from ..kernels.jit import Floats, Ints
+from .builtin import BuiltinGame
+from .matrices import Labels, read_matrix
+
+
+class GraphGame(BuiltinGame):
+    """A game on a directed graph, with a quadratic cost of switching.
+
+    The rate from i to j is `base_rates[i, j] + min(mobility[i, j] * max(u_i - u_j, 0),
+    max_rates[i, j])`, and the chosen part a of it costs a² / (2 mobility[i, j]).
+
+    Args:
+        mobility: a square matrix (dense, sparse or a DataFrame), or a NetworkX graph with its
+            "weight" attribute. Diagonals are ignored.
+        base_rates: the rates that players do not choose: a matrix, or one number for every edge.
+        max_rates: a bound on the chosen part: a matrix, or one number for every edge.
+        coupling: a running cost, elementwise in θ.
+        interaction: a function from the whole of θ to a running cost per state.
+        potential: a running cost per state, or a function of `t` that returns one.
+        discount: the rate ρ at which costs are discounted.
+        exits: the states where players leave the game, as indices, labels or a boolean array.
+        exit_cost: what leaving costs, per state.
+        inflow: the mass that enters each state per unit of time.
+    """
+
+    def __init__(
+        self,
+        mobility: Any,
+        base_rates: Any = None,
+        *,
+        max_rates: Any = None,
+        coupling: Any = None,
+        interaction: Any = None,
+        potential: Any = None,
+        discount: float = 0.0,
+        exits: Any = None,
+        exit_cost: Any = None,
+        inflow: Any = None,
+    ) -> None:
+        mobility, labels = read_matrix(mobility, "mobility")
+        base = _edge_data(0.0 if base_rates is None else base_rates, "base_rates", mobility, labels)
+        super().__init__(Space(mobility.shape[0], labels), coupling, interaction, potential, discount)
+
+        edges = mobility + base if base.nnz else mobility
+        edges.sort_indices()
+        self._edge_count = edges.nnz
+        self._links, slots = graph_links(self._space.size, entry_rows(edges), edges.indices)
+
+        def per_link(matrix: sp.csr_array) -> Floats:
+            values = np.zeros(2 * self._links.count)
+            values[slots[find_entries(edges, entry_rows(matrix), matrix.indices)]] = matrix.data
+            return values.reshape(2, -1)
+
+        self._mobility, self._base = per_link(mobility), per_link(base)
+        if max_rates is not None:
+            bounds = _edge_data(max_rates, "max_rates", mobility, labels, finite=False)
+            bounds.data = np.minimum(bounds.data, 1e300)
+            self._cap = per_link(sp.csr_array(bounds.multiply(mobility.astype(bool))))
+            self._mobility[self._cap == 0] = 0.0
+        states = self._exit_states(exits)
+        names = [labels[i] if labels else int(i) for i in states]
+        self._open(list(states[:, None]), names, exit_cost, inflow)
+
+    def _exit_states(self, exits: Any) -> Ints:
+        if exits is None:
+            return np.empty(0, np.int64)
+        single = isinstance(exits, str) or not np.iterable(exits)
+        listed = [exits] if single else list(exits)
+        if listed and all(isinstance(flag, bool | np.bool_) for flag in listed):
+            return np.flatnonzero(self._space.field(exits, "exits"))
+        position = {label: i for i, label in enumerate(self.labels or range(self._space.size))}
+        for state in listed:
+            if state not in position:
+                raise ValueError(f"exits names {state!r}, which is not a state of this game")
+        return np.array(list(dict.fromkeys(position[state] for state in listed)), np.int64)
+
+    def __repr__(self) -> str:
+        size = f"{self._space.size:,} states, {self._edge_count:,} edges"
+        return self._summary(size, *self._cost_names())
+
+
+def _edge_data(
+    value: Any, name: str, mobility: sp.csr_array, labels: Labels, *, finite: bool = True
+) -> sp.csr_array:
+    """A matrix like `mobility`; a number stands for that value on each of its edges."""
+    if np.isscalar(value) or getattr(value, "ndim", None) == 0:
+        level = np.inf if not finite and value == np.inf else _checks.number(value, name, least=0)
+        matrix = mobility.copy()
+        matrix.data[:] = level
+        matrix.eliminate_zeros()
+        return matrix
+    matrix, _ = read_matrix(value, name, labels, finite=finite)
+    if matrix.shape != mobility.shape:
+        raise ValueError(f"{name} must have mobility's shape {mobility.shape}, not {matrix.shape}")
+    return matrix

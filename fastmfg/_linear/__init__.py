@@ -1,0 +1,1 @@
+"""Linear solvers. They know a graph and its coefficients, and no model."""

@@ -1,0 +1,109 @@
+"""Approximate sweeps on any large graph, by aggregation multigrid."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._links import entry_rows, find_entries
+from ..kernels import aggregation
+from ..kernels.aggregation import INSIDE, OUTSIDE, PROLONG, RELAX_DOWN, RELAX_UP, RESTRICT
+from ..kernels.jit import Floats, Ints
+from .sweeper import WANTED_CONTRACTION, CyclingSweeper, cycles_needed
+
+# Merging cells of a lattice overstates its diffusion about twofold.
+_SOFTENING = 0.45
+
+
+class AggregationSweeper(CyclingSweeper):
+    _rate = np.inf
+
+    def _factor(self) -> None:
+        # Aggregates follow the rates, which settle as Newton's method does: keep them if they work.
+        if self._rate < 1:
+            self._plan = self._cycle
+            rate = self._measure_contraction()
+            if rate <= max(WANTED_CONTRACTION, self._rate**0.8):
+                self._repeat(rate)
+                return
+        self._build()
+        relax = np.array([(RELAX_UP, 0), (RELAX_DOWN, 0)])
+        trials = []
+        for plan, softening in ((relax, 0.0), (self._cycle, _SOFTENING), (self._cycle, 0.0)):
+            self._plan, self._softening = plan, softening
+            trials.append((self._measure_contraction(), len(trials), plan, softening))
+            if trials[-1][0] <= WANTED_CONTRACTION:
+                break
+        self._rate, _, self._cycle, self._softening = min(trials)
+        self._repeat(self._rate)
+
+    def _repeat(self, rate: float) -> None:
+        cycles = cycles_needed(rate)
+        self._plan = np.tile(self._cycle, (cycles, 1))
+        self.contraction = min(rate, 1.0) ** cycles
+
+    def _build(self) -> None:
+        links = self.links
+        picks = np.unique(np.linspace(0, len(self.rates) - 1, 6).astype(int))
+        typical = sum(self.rates[n] * (self.tau[n] / self.leak[n]) for n in picks) / len(picks)
+        graph = links.matrix(typical + typical[::-1] + 1e-200)
+        graph.sort_indices()
+        self._places = links.places(graph)
+        graphs, parents, mass = [graph], [], np.ones(links.size)
+        while True:
+            # Where the leak outweighs the links, relaxation needs no help.
+            wanted = graph.sum(axis=1) > 2 * mass
+            group = _pair(graph, wanted)
+            group = _pair(_merge(graph, group), None)[group] if wanted.any() else group
+            group[~wanted] = -1
+            if not 0 < group.max() + 1 <= 0.8 * graph.shape[0]:
+                break
+            leaking = mass + 0.5 * (graph @ (~wanted).astype(float))
+            mass = np.bincount(group[wanted], leaking[wanted])
+            graph = _merge(graph, group)
+            graphs.append(graph)
+            parents.append(group)
+        self._starts = np.cumsum([0] + [level.shape[0] for level in graphs])
+        whole = sp.block_diag(graphs, format="csr")
+        whole.sort_indices()
+        shifted = [np.where(p < 0, -1, p + s) for p, s in zip(parents, self._starts[1:], strict=False)]
+        parent = np.concatenate([*shifted, np.full(graph.shape[0], -1)])
+        rows, columns = entry_rows(whole), whole.indices.astype(np.int64)
+        target = find_entries(whole, parent[rows], parent[columns])
+        target[parent[rows] == parent[columns]] = INSIDE
+        target[(parent[rows] < 0) | (parent[columns] < 0)] = OUTSIDE
+        mirror = find_entries(whole, columns, rows)
+        self._structure = tuple(
+            part.astype(np.int32) for part in (whole.indptr, columns, mirror, parent, target)
+        )
+        self._scratch = np.empty((2, whole.nnz)), np.empty((3, whole.shape[0]))
+        self._cycle = np.array(_cycle(0, [level.nnz + level.shape[0] for level in graphs]))
+
+    def _sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None:
+        aggregation.sweep_aggregated(
+            self._starts, *self._structure, self._places, self._plan, self._softening,
+            self.rates[steps], self.tau[steps], self.leak[steps], self.weight[steps], forward,
+            *self._scratch, y,
+        )  # fmt: skip
+
+
+def _pair(graph: sp.csr_array, wanted: Ints | None) -> Ints:
+    wanted = np.ones(graph.shape[0], bool) if wanted is None else wanted
+    indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
+    return aggregation.pair_states(indptr, indices, graph.data, wanted)
+
+
+def _merge(graph: sp.csr_array, group: Ints) -> sp.csr_array:
+    """The graph of the aggregates."""
+    rows, columns, size = group[entry_rows(graph)], group[graph.indices], group.max() + 1
+    keep = (rows != columns) & (rows >= 0) & (columns >= 0)
+    merged = sp.csr_array((graph.data[keep], (rows[keep], columns[keep])), shape=(size, size))
+    merged.sort_indices()
+    return merged
+
+
+def _cycle(level: int, sizes: list[int]) -> list[tuple[int, int]]:
+    """A cycle that visits a coarser level twice where that level is cheap enough."""
+    up, down = (RELAX_UP, level), (RELAX_DOWN, level)
+    if level == len(sizes) - 1:
+        return [up, down] * (2 if level else 1)
+    twice = level + 2 < len(sizes) and 2.5 * sizes[level + 1] < sizes[level]
+    return [up, (RESTRICT, level), *_cycle(level + 1, sizes) * (1 + twice), (PROLONG, level), down]

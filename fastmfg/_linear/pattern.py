@@ -1,0 +1,115 @@
+"""The sparsity pattern of a graph's LU factors, and what computing them would cost."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from .._links import Links, entry_rows
+from ..kernels.elimination import fill_pattern
+from ..kernels.jit import Ints
+
+_SMALL = 32
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """See `kernels.elimination`."""
+
+    order: Ints
+    rank: Ints
+    indptr: Ints
+    indices: Ints
+    middle: Ints
+    places: Ints
+    #: Multiplications in one scalar factorisation.
+    work: float
+
+    @property
+    def entries(self) -> int:
+        return len(self.indices)
+
+
+def full_pattern(links: Links, most_work: float, most_entries: float) -> Pattern | None:
+    """The pattern with all its fill-in, or None if that is beyond the limits."""
+    known = links.analyses
+    if "full pattern" not in known:
+        if "least work" not in known:
+            known["least work"] = _estimate_work(links)
+        if known["least work"] > most_work:
+            return None
+        known["full pattern"] = _fill(links, _elimination_order(links))
+    pattern = known["full pattern"]
+    return pattern if pattern.work <= most_work and pattern.entries <= most_entries else None
+
+
+def bare_pattern(links: Links) -> Pattern:
+    """The pattern without fill-in, for an incomplete factorisation."""
+    if "bare pattern" not in links.analyses:
+        order = np.argsort(np.diff(links.pattern.indptr), kind="stable")
+        links.analyses["bare pattern"] = _finish(links, order, _permuted(links, order))
+    return links.analyses["bare pattern"]
+
+
+def _estimate_work(links: Links) -> float:
+    """A cheap guess, so that ordering is never tried on a graph whose factors are nearly dense."""
+    graph = links.pattern
+    if links.size <= 600 or links.count <= 1.05 * links.size:
+        return 0.0
+    if links.lattice:
+        return 2.0 * (links.size / max(links.lattice)) ** 3
+    # Leaves go without fill-in, and hubs go last. What is left is as hard as it is wide.
+    for _ in range(8):
+        inner = np.flatnonzero(np.diff(graph.indptr) > 1)
+        if len(inner) in (0, graph.shape[0]):
+            break
+        graph = graph[inner][:, inner]
+    degree = np.diff(graph.indptr)
+    common = np.flatnonzero(degree <= max(10 * degree.mean(), 30))
+    graph = graph[common][:, common]
+    if graph.nnz == 0:
+        return 0.0
+    rank = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    width = np.abs(rank[entry_rows(graph)] - rank[graph.indices]).max()
+    return 0.02 * float(width) ** 3 + float(len(degree) - len(common)) ** 3 / 3
+
+
+def _elimination_order(links: Links) -> Ints:
+    if links.size <= _SMALL or (links.lattice and len(links.lattice) == 1):
+        return np.arange(links.size)
+    # SuperLU's minimum-degree ordering is only exposed through a factorisation.
+    graph = links.pattern
+    dominant = sp.diags_array(graph.sum(axis=1) + 1.0) - graph
+    options = {"SymmetricMode": True}
+    factors = splu(dominant.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+    return np.argsort(factors.perm_c)
+
+
+def _permuted(links: Links, order: Ints) -> sp.csr_array:
+    graph = links.pattern[order][:, order]
+    graph.sort_indices()
+    return graph
+
+
+def _fill(links: Links, order: Ints) -> Pattern:
+    graph, limit = _permuted(links, order), 16 * links.pattern.nnz + 1
+    indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
+    while len((found := fill_pattern(indptr, indices, limit))[0]) == 0:
+        limit *= 4
+    starts, columns = found
+    lower = sp.csr_array((np.ones(len(columns), np.int8), columns, starts), shape=graph.shape)
+    lower.sort_indices()
+    return _finish(links, order, sp.csr_array(lower + lower.T))
+
+
+def _finish(links: Links, order: Ints, graph: sp.csr_array) -> Pattern:
+    graph.sort_indices()
+    rank, rows = np.argsort(order), entry_rows(graph)
+    indptr = graph.indptr.astype(np.int64)
+    middle = indptr[:-1] + np.bincount(rows[graph.indices < rows], minlength=links.size)
+    work = math.fsum((indptr[1:] - middle).astype(float) ** 2)
+    indices, places = graph.indices.astype(np.int32), links.places(graph, rank)
+    return Pattern(order.astype(np.int64), rank, indptr, indices, middle, places, work)

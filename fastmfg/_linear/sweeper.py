@@ -1,0 +1,82 @@
+"""The interface of the solvers of one time step, and the tuning of the approximate ones."""
+
+import abc
+import math
+
+import numpy as np
+
+from .._links import Links
+from .._vectors import Workspace
+from ..kernels.jit import Floats
+
+#: Approximate solvers repeat their cycle until a step's error shrinks by this factor.
+WANTED_CONTRACTION = 0.4
+_MOST_CYCLES = 40
+
+
+class Sweeper(abc.ABC):
+    """Solves (leak[n] - tau[n] Q_n) X = previous + weight[n] y_n, or its transpose, step by step.
+
+    A sweep is a fixed linear map, as Krylov methods need.
+    """
+
+    #: The share of a step's error that is left; 0 for a direct solver.
+    contraction = 0.0
+    exact = True
+
+    def __init__(self, links: Links, workspace: Workspace, name: str) -> None:
+        self.links = links
+        self._workspace, self._name = workspace, name
+
+    def _take(self, name: str, *shape: int) -> Floats:
+        return self._workspace.take(f"{self._name} {name}", *shape)
+
+    def factor(self, rates: Floats, tau: Floats, leak: Floats, weight: Floats) -> None:
+        self.rates, self.tau, self.leak, self.weight = rates, tau, leak, weight
+        self._factor()
+
+    @abc.abstractmethod
+    def _factor(self) -> None: ...
+
+    @abc.abstractmethod
+    def sweep(self, y: Floats, forward: bool) -> None:
+        """In place on y (steps + 1, d), from its first row if `forward`, else from its last."""
+
+
+class CyclingSweeper(Sweeper):
+    """An approximate sweeper, which measures how well its cycles work."""
+
+    exact = False
+
+    @abc.abstractmethod
+    def _sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None: ...
+
+    def sweep(self, y: Floats, forward: bool) -> None:
+        self._sweep_steps(slice(None), y, forward)
+
+    def _measure_contraction(self) -> float:
+        """The worst factor by which the current plan shrinks an error, on a few time steps."""
+        active = np.flatnonzero(self.tau)
+        start = 1.0 + np.cos(np.arange(self.links.size) * (7.0 / self.links.size))
+        y, worst = np.empty((2, self.links.size)), 0.0
+        for n in {active[len(active) // 5], active[-1 - len(active) // 8]}:
+            for forward in (False, True):
+                error, sizes, w = start, [], self.weight[n]
+                for _ in range(4):
+                    # The right side is then zero, and the starting guess is the error.
+                    y[1 - forward], y[int(forward)] = error, error / -w
+                    self._sweep_steps(slice(n, n + 1), y, forward)
+                    error = w * y[int(forward)] + (1 - w) * y[1 - forward]
+                    sizes.append(np.abs(error).sum())
+                if not np.isfinite(sizes[-1]):
+                    return math.inf
+                if sizes[1] > 1e-12 * self.links.size:
+                    worst = max(worst, math.sqrt(sizes[3] / sizes[1]))
+        return worst
+
+
+def cycles_needed(contraction: float) -> int:
+    if contraction <= WANTED_CONTRACTION:
+        return 1
+    needed = math.log(WANTED_CONTRACTION) / math.log(min(contraction, 0.999))
+    return min(math.ceil(needed - 0.2), _MOST_CYCLES)

@@ -1,0 +1,1 @@
+"""The monotone methods of Gomes and Saúde."""

@@ -1,0 +1,52 @@
+"""The loop around a monotone flow, which trusts the residual and never a step length."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import CostError
+from .._monitor import Monitor
+from .._outcome import Outcome
+from ..kernels.jit import Floats
+from .adaptive import AdaptiveStep
+
+_REMEDY = 'method="newton" is far faster on stiff or large games'
+
+
+def solve_by_flow(
+    flow: Any, guess: Floats | None, step: float | None, tol: float, monitor: Monitor
+) -> Outcome:
+    state = flow.start() if guess is None else guess.copy()
+    limited = monitor.limit < math.inf
+    limit = monitor.limit if limited else max(200, int(1e9 / (state.size + 2000)))
+    adaptive = AdaptiveStep(flow, state.shape) if step is None else None
+    with np.errstate(all="ignore"):
+        answer, residual = flow.finish(state, tol)
+        monitor.latest = lambda: answer
+        best, best_at, next_check = residual, 0, 1
+        while residual > tol:
+            count = monitor.iterations
+            if count >= limit:
+                return Outcome(answer, residual, False, f"raise max_iter; {_REMEDY}")
+            if not limited and count > max(4 * best_at, 5000):
+                return Outcome(answer, residual, False, f"the iteration has stalled; {_REMEDY}")
+            while monitor.iterations < next_check:
+                due = monitor.iterations + 1 == next_check
+                try:
+                    adaptive(state) if adaptive else flow.iterate(state, step)
+                    latest = flow.finish(state, tol) if due or monitor.report else None
+                except CostError:
+                    if np.abs(state).max() < 1e30:
+                        raise
+                    latest = state, math.inf
+                if latest and latest[1] == math.inf:
+                    advice = "the iteration blew up; lower step, or leave it out"
+                    return Outcome(answer, residual, False, advice)
+                answer, residual = latest or (answer, residual)
+                monitor.after_step(latest and residual)
+            # A check costs several iterations.
+            next_check = int(min(next_check + max(min(next_check, 10), next_check // 20), limit))
+            if residual < 0.9 * best:
+                best, best_at = residual, monitor.iterations
+    return Outcome(answer, residual, True)

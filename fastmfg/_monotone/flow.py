@@ -1,0 +1,149 @@
+"""The paper's deformation flow for time-dependent problems.
+
+Φ represents the distribution equation's defect in H¹ and moves u; Ψ represents the value
+equation's and moves θ. One iteration is u += υΦ, θ = P(θ + υΨ), with P the projection of each time
+step on the simplex. P absorbs a constant per time step, which the recovery gives back to u.
+"""
+
+import math
+
+import numpy as np
+
+from .._easing import Easing
+from .._equations import Equations
+from .._problem import Problem
+from .._response import respond_best
+from .._sweeps import Sweeps
+from .._threads import run, workers
+from .._vectors import Workspace, clear
+from ..kernels.h1 import add_h1, factor_h1
+from ..kernels.jit import Floats
+from ..kernels.simplex import project_rows
+
+# A strip of states over all time steps should stay in the second cache.
+_STRIP_DOUBLES = 2**16
+
+
+class Flow:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, mesh = problem, problem.mesh
+        self.equations = Equations(problem, Workspace())
+        self.sweeps = Sweeps(self.equations)
+        # The paper's scheme has end steps for u_0 and θ_N, on which nothing else depends.
+        self._first = int(mesh.shifted)
+        self._last = mesh.size - (mesh.shifted and problem.terminal_coupling is None)
+        self._dt = mesh.t[1]
+        self._pivots = np.empty(self._last - self._first)
+        factor_h1(self._dt**-2, self._pivots)
+        rows, size = max(len(self._pivots), 1), problem.shape[2]
+        width = min(max(_STRIP_DOUBLES // rows // 8 * 8, 8), size)
+        self._scratch = np.empty((workers(rows * size), rows, width))
+
+    def start(self) -> Floats:
+        problem = self.problem
+        if problem.initial.all():
+            return problem.state(problem.terminal, problem.initial)
+        return problem.cold_start()
+
+    def iterate(self, state: Floats, step: float) -> None:
+        """One iteration of the paper, in place."""
+        self._add_direction(state, step, state)
+        self.project(state)
+
+    def direction(self, state: Floats, out: Floats) -> None:
+        """out = (Φ, Ψ)."""
+        clear(out)
+        self._add_direction(state, 1.0, out)
+        if not self.problem.game._exits:
+            out[1] -= out[1].mean(axis=1, keepdims=True)
+
+    def _add_direction(self, state: Floats, step: float, out: Floats) -> None:
+        equations, mesh, steps = self.equations, self.problem.mesh, slice(self._first, self._last)
+        equations.evaluate(state, Easing(), derivatives=False)
+        value, flow = equations.residual[0, :-1], equations.residual[1, 1:]
+        if exits := self.problem.game._exits:
+            value[:, exits.states] = flow[:, exits.states] = 0.0
+        pivots, stiffness, scale = self._pivots, self._dt**-2, step / self._dt
+        u, theta, work = out[0, steps], out[1, 1:][steps], value.size
+        moves = np.zeros((2, *value.shape)) if mesh.scheme == "midpoint" else (u, theta)
+        run(add_h1, work, pivots, stiffness, True, -scale, flow[steps], self._scratch, moves[0])
+        run(add_h1, work, pivots, stiffness, False, scale, value[steps], self._scratch, moves[1])
+        if mesh.scheme == "midpoint":
+            # The operator is monotone in the averages of neighbouring nodes, so those are moved.
+            u += _unaveraged(moves[0][::-1])[::-1]
+            theta += _unaveraged(moves[1])
+
+    def project(self, state: Floats) -> None:
+        problem, steps = self.problem, slice(self._first, self._last)
+        theta = state[1, 1:][steps]
+        if problem.game._exits:  # the exit costs fix u's level, and nothing fixes the mass inside
+            np.maximum(theta, 0.0, out=theta)
+        else:
+            run(project_rows, theta.size, theta, problem.totals[steps])
+        if problem.terminal_coupling:
+            state[0, -1] = self.equations.terminal_cost(state[1, -1], Easing())
+
+    def coordinates(self, x: Floats) -> Floats:
+        """A vector whose Euclidean norm is the H¹ norm of a change of the state."""
+        if (mesh := self.problem.mesh).scheme == "midpoint":
+            x = x.copy()
+            x[0, :-1], x[1, 1:] = mesh.stage_u(x[0]), mesh.stage_theta(x[1])
+        return np.concatenate((x, np.diff(x, axis=1) / self._dt), axis=1).ravel()
+
+    def finish(self, state: Floats, tol: float) -> tuple[Floats, float]:
+        """The iterate as an answer, with u recovered and the end steps taken, and its residual."""
+        answer, problem = state.copy(), self.problem
+        self._recover(answer)
+        residual = self._complete(answer, tol)
+        if tol < residual < math.inf and not answer[1, self._first + 1 : self._last + 1].all():
+            # Where nobody is, the projection hides the value equation: solve it there too.
+            other = answer.copy()
+            respond_best(self.sweeps, other, Easing(), 0.1 * tol)
+            if (better := self._complete(other, tol)) <= tol:
+                answer, residual = other, better
+        if residual <= tol:
+            residual = max(residual, 0.1 * self.sweeps.aftereffect())
+        problem.impose_data(answer)
+        return answer, residual
+
+    def _recover(self, state: Floats) -> None:
+        """Add the function of time to u that makes the value equation hold on average."""
+        problem, mesh = self.problem, self.problem.mesh
+        if problem.game._exits:
+            return
+        self.equations.evaluate(state, Easing(), derivatives=False)
+        theta = mesh.stage_theta(state[1])
+        defect = (self.equations.residual[0, :-1] * theta).sum(axis=1)
+        defect /= np.maximum(theta.sum(axis=1), 1e-300)
+        fading = problem.game.discount * mesh.value_step
+        kept, divisor = 1 - fading * (1 - mesh.weight), 1 + fading * mesh.weight
+        shifts = [0.0]
+        for term, a, b in zip(*(x[::-1].tolist() for x in (defect, kept, divisor)), strict=True):
+            shifts.append((a * shifts[-1] - term) / b)
+        state[0] += np.array(shifts[::-1])[:, None]
+
+    def _complete(self, state: Floats, tol: float) -> float:
+        """Solve for the entries that the flow does not move; return the residual."""
+        problem, move, residual = self.problem, self.equations.residual, math.inf
+        exits, ends = problem.game._exits, problem.mesh.shifted
+        for _ in range(30):
+            self.equations.evaluate(state, Easing())
+            before, residual = residual, self.sweeps.measure(state)
+            if not (ends or exits) or residual == math.inf:
+                break
+            if residual > 0.9 * before or (residual <= tol and before < math.inf):
+                break
+            if ends:
+                state[0, 0] -= move[0, 0]
+                state[1, -1] = np.maximum(state[1, -1] - move[1, -1], 0.0)
+            if exits:
+                left = state[1][:, exits.states] - move[1][:, exits.states]
+                state[1][:, exits.states] = np.maximum(left, 0.0)
+            state[1, 1:] *= (problem.totals / np.maximum(state[1, 1:].sum(axis=1), 1e-300))[:, None]
+        return residual
+
+
+def _unaveraged(averages: Floats) -> Floats:
+    """The nodes, after a first that is zero, whose neighbours have these averages."""
+    signs = np.resize([1.0, -1.0], len(averages))[:, None]
+    return 2 * signs * np.cumsum(signs * averages, axis=0)

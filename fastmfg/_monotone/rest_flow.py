@@ -1,0 +1,62 @@
+"""The paper's monotone flow for stationary problems: u_s = Qᵀθ, θ_s = k - h."""
+
+import math
+
+import numpy as np
+
+from .._easing import Easing
+from .._rest import RestEquations, RestProblem
+from .._threads import run
+from .._vectors import Workspace
+from ..kernels.jit import Floats
+from ..kernels.simplex import project_rows
+
+
+class RestFlow:
+    """Without `projected`, θ keeps its mass but may turn negative."""
+
+    def __init__(self, problem: RestProblem, projected: bool = True) -> None:
+        self.problem, self._projected = problem, projected
+        self.equations = RestEquations(problem, Workspace())
+
+    def start(self) -> Floats:
+        return self.problem.cold_start()
+
+    def iterate(self, state: Floats, step: float) -> None:
+        change = np.empty(state.shape)
+        self.direction(state, change)
+        state += step * change
+        self.project(state)
+
+    def direction(self, state: Floats, out: Floats) -> None:
+        self.equations.evaluate(state, Easing(), derivatives=False)
+        value, out[0, 0] = self.equations.defect
+        out[1, 0] = (0.0 if self.problem.game._exits else value.mean()) - value
+
+    def project(self, state: Floats) -> None:
+        if self._projected and self.problem.game._exits:
+            np.maximum(state[1], 0.0, out=state[1])
+        elif self._projected:
+            run(project_rows, 0, state[1], np.ones(1))
+
+    def coordinates(self, x: Floats) -> Floats:
+        return x.ravel().copy()
+
+    def finish(self, state: Floats, tol: float) -> tuple[Floats, float]:
+        answer, equations = state.copy(), self.equations
+        residual = self._measure(answer)
+        if tol < residual < math.inf and not equations.weak and not answer[1].all():
+            # Where nobody is, the projection hides the value equation: solve it there too.
+            other = answer.copy()
+            for _ in range(20):
+                equations.evaluate(other, Easing(), derivatives=False)
+                equations.factor(self.problem.game.discount or 1e-2 * equations.pace)
+                other[0, 0] += equations.sweep(equations.defect[0], False)
+            if (better := self._measure(other)) <= tol:
+                return other, better
+        return answer, residual
+
+    def _measure(self, state: Floats) -> float:
+        self.equations.evaluate(state, Easing())
+        negative = -state[1].min() / max(state[1].max(), 1e-100)
+        return max(self.equations.measure(state), negative)

@@ -1,0 +1,136 @@
+"""Newton's method from coarse grids to fine, with its fallbacks. Serves every kind of problem."""
+
+import contextlib
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._checks import CostError
+from .._easing import Easing
+from .._games.base import Coarsening
+from .._monitor import Monitor, OutOfIterations
+from .._outcome import Outcome
+from .._vectors import Workspace, combine, peaks
+from ..kernels.jit import Floats
+from . import fallbacks
+
+# A coarse grid is solved until its residual has shrunk by this factor: by then the error of
+# interpolating to the next grid is the larger one.
+_COARSE_GAIN = 0.02
+
+
+def solve_by_newton(
+    kind: Any, problem: Any, guess: Floats | None, tol: float, monitor: Monitor, patient: bool = True
+) -> Outcome:
+    """`kind` is the class that iterates on `problem`. Only a `patient` solve falls back."""
+    workspace = Workspace()
+    coarser = None
+    if guess is None:
+        state, coarser = _climb(kind, problem, tol, workspace, monitor, patient)
+    else:
+        state = guess.copy()
+    solver = kind(problem, workspace, monitor, coarser)
+    del coarser
+    monitor.latest = lambda: state
+    converged, smoothing = False, 0.0
+    reason = "Newton's method stalled, and so did continuation from easier games"
+    try:
+        if guess is not None:
+            with contextlib.suppress(CostError):
+                solver.complete_guess(state)
+        converged = solver.solve(state, Easing(), tol)
+        if not converged and patient:
+            converged, smoothing = _fall_back(solver, state, guess, tol)
+    except OutOfIterations:
+        reason = "max_iter was reached; raise it"
+    finally:
+        monitor.sweeps += solver.sweep_count
+    if not converged or smoothing:
+        solver.measure(state, Easing(smoothing=smoothing))
+    if not converged and solver.cost_error and patient and monitor.iterations < monitor.limit:
+        raise solver.cost_error
+    return Outcome(state, solver.residual, converged, reason, smoothing)
+
+
+def _fall_back(solver: Any, state: Floats, guess: Floats | None, tol: float) -> tuple[bool, float]:
+    problem = solver.problem
+    start = problem.cold_start if guess is None else guess.copy
+    with contextlib.suppress(CostError):
+        if problem.has_jumps(state if np.isfinite(state).all() else start()):
+            width = fallbacks.smooth_away(solver, state, start, tol)
+            if width is not None:
+                return True, width
+    if guess is not None:
+        # Continuation forgets the guess, which may be there to choose among equilibria.
+        state[:] = guess
+        if fallbacks.settle(solver, state, Easing(), tol, (3, 10)):
+            return True, 0.0
+    return fallbacks.rescue(solver, state, problem.cold_start, tol), 0.0
+
+
+def _climb(
+    kind: Any, problem: Any, tol: float, workspace: Workspace, monitor: Monitor, patient: bool
+) -> tuple[Floats, Any]:
+    """A start for `problem` from its coarse versions, and the solver of the finest of them."""
+    levels: list[Coarsening] = problem.ladder()[::-1]
+    size = problem.shape[2]
+    state, solver, earlier = None, None, None
+    for index, level in enumerate(levels):
+        coarse = problem.coarsened(level)
+        start = coarse.cold_start if state is None else state.copy
+        state = start()
+        coarse.impose_data(state)
+        monitor.latest = functools.partial(_lifted, problem, levels[index:], state)
+        workspace.headroom = 1.02 * size / coarse.shape[2]
+        solver = kind(coarse, workspace, monitor.silent(), solver)
+        solved = solver.solve(state, Easing(), tol, gain=_COARSE_GAIN)
+        if not solved and patient:
+            solved = fallbacks.rescue(solver, state, coarse.cold_start, max(tol, 1e-4))
+        monitor.sweeps += solver.sweep_count * coarse.shape[2] / size
+        if not solved:  # a coarse grid can misrepresent a game that the finer ones serve well
+            state = earlier = None
+            continue
+        finer = levels[index + 1] if index + 1 < len(levels) else None
+        best = state if earlier is None else _extrapolate(state, earlier, levels[index - 1], level, finer)
+        volume = (finer.game if finer else problem.game)._space.volume
+        # What this grid's own solution looks like on the next tells the error that is left there.
+        earlier = _refine(level, state, volume) if finer and level.error else None
+        state = earlier if best is state and earlier is not None else _refine(level, best, volume)
+    workspace.headroom = 1.0
+    if state is None:
+        return problem.cold_start(), solver
+    problem.impose_data(state)
+    return state, solver
+
+
+def _refine(level: Coarsening, state: Floats, volume: Any) -> Floats:
+    """The state on the next finer level, whose cells have this volume."""
+    size = level.finer_size
+    finer = np.empty((*state.shape[:2], size))
+    level.refine(state[0], out=finer[0])
+    level.refine(state[1] * (volume / level.game._space.volume), positive=True, out=finer[1])
+    return finer
+
+
+def _lifted(problem: Any, levels: list[Coarsening], state: Floats) -> Floats:
+    for level, finer in zip(levels, [*levels[1:], problem], strict=True):
+        state = _refine(level, state, finer.game._space.volume)
+    problem.impose_data(state)
+    return state
+
+
+def _extrapolate(
+    state: Floats, earlier: Floats, coarser: Coarsening, level: Coarsening, finer: Coarsening | None
+) -> Floats:
+    """Richardson's prediction of the next level's solution, on this level. Overwrites `earlier`."""
+    target = finer.error if finer else 1.0
+    if not (coarser.error and level.error and target):
+        return state
+    share = (level.error - target) / (coarser.error - level.error)
+    combine(-share, state, share, earlier)
+    if not (peaks(earlier).max(axis=1) < 0.1 * peaks(state).max(axis=1)).all():
+        return state  # the error is not yet in proportion to the spacing
+    combine(1.0, state, -1.0, earlier)
+    np.maximum(earlier[1], 0.3 * state[1], out=earlier[1])
+    return earlier

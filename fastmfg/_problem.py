@@ -1,0 +1,107 @@
+"""A game with its data in time."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from ._costs import WholeCost
+from ._games.base import Coarsening, Game
+from ._linear.choice import choose_sweeper
+from ._mesh import Mesh
+from ._vectors import Workspace
+from .kernels.jit import Floats
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A state is a (2, mesh.size + 1, d) array that holds u and θ."""
+
+    game: Game
+    mesh: Mesh
+    initial: Floats
+    terminal: Floats
+    terminal_coupling: WholeCost | None = None
+    #: The prescribed last θ of a planning problem, whose last u is then unknown.
+    target: Floats | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 2, self.mesh.size + 1, self.game._space.size
+
+    @functools.cached_property
+    def totals(self) -> Floats:
+        """The mass after each step, counting those who have left."""
+        arriving = 0.0 if self.game._inflow is None else self.game._inflow.sum()
+        return round(self.initial.sum()) + arriving * np.cumsum(self.mesh.flow_step)
+
+    def state(self, u: Floats, theta: Floats) -> Floats:
+        """The state with these paths, but the problem's own boundary data."""
+        state = np.empty(self.shape)
+        own_u, own_theta = self.mesh.paths(state)
+        own_u[:], own_theta[:] = u, theta
+        state[0, -1] = own_u[-1]
+        self.impose_data(state)
+        return state
+
+    def impose_data(self, state: Floats) -> None:
+        own_u, own_theta = self.mesh.paths(state)
+        state[1, 0] = own_theta[0] = self.initial
+        if self.target is None and self.terminal_coupling is None:
+            state[0, -1] = own_u[-1] = self.terminal
+        if self.game._exits:
+            state[0][:, self.game._exits.states] = self.game._exits.cost
+
+    def cold_start(self) -> Floats:
+        spread = np.ones(len(self.initial)) if self.game.grid else self.reachable().astype(float)
+        theta = spread / max(spread.sum(), 1.0)
+        if self.target is not None:
+            share = (self.mesh.t / self.mesh.horizon)[:, None]
+            theta = 0.5 * (theta + (1 - share) * self.initial + share * self.target)
+        return self.state(self.terminal, theta)
+
+    @functools.cached_property
+    def easy_target(self) -> Floats:
+        """A last θ that is within reach: where stirring takes the players."""
+        game, path = self.game, np.stack((self.initial, np.zeros(len(self.initial))))
+        forced = game._forced_rates()
+        rates = game._stirring() + (0.0 if forced is None else forced)
+        sweeper = choose_sweeper(game._links, 1, Workspace(), "easy")
+        sweeper.factor(rates[None], np.array([self.mesh.horizon]), np.ones(1), np.ones(1))
+        sweeper.sweep(path, True)
+        return np.abs(path[1]) / np.abs(path[1]).sum()
+
+    def reachable(self) -> Floats:
+        """Which states can ever hold players."""
+        sources = self.initial > 0
+        if self.game._inflow is not None:
+            sources = sources | (self.game._inflow > 0)
+        if sources.all():
+            return sources
+        graph = self.game._links.matrix(self.game._edges())
+        steps = dijkstra(graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
+        return np.isfinite(steps)
+
+    def has_jumps(self, state: Floats) -> bool:
+        return self.game._has_jumps(state[0, :-1], state[1, 1:], self.mesh.times)
+
+    def ladder(self) -> list[Coarsening]:
+        return self.game._ladder()
+
+    def coarsened(self, level: Coarsening) -> "Problem":
+        space = level.game._space
+
+        def distribution(theta: Floats) -> Floats:
+            mass = level.average(theta) * space.volume
+            return mass * (theta.sum() / (mass.sum() or 1.0))
+
+        return replace(
+            self,
+            game=level.game,
+            initial=distribution(self.initial),
+            terminal=level.average(self.terminal),
+            terminal_coupling=self.terminal_coupling
+            and self.terminal_coupling.on(space, level.lift, level.average),
+            target=None if self.target is None else distribution(self.target),
+        )

@@ -1,0 +1,57 @@
+"""What a game's graph alone says about where players can go."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, maximum_flow
+
+from ._games.base import Game
+from ._problem import Problem
+from .kernels.jit import Floats
+
+_UNITS = 2**30
+
+
+def refuse_unreachable(problem: Problem) -> None:
+    """Raise if no rates on the game's edges can carry the initial distribution to the target."""
+    game, target = problem.game, problem.target
+    assert target is not None
+    beyond = (target > 0) & ~problem.reachable()
+    if beyond.any():
+        state = game._space.describe(int(np.argmax(beyond)))
+        raise ValueError(f"target is unreachable: no path leads from initial to {state}")
+    graph = game._links.matrix(game._edges()).tocoo()
+    count, part = connected_components(graph, connection="strong")
+    if count == 1:
+        return
+    # Mass moves freely inside a strong component, and only forwards between them.
+    supply = np.floor(np.bincount(part, problem.initial, count) * _UNITS)
+    demand = np.ceil(np.bincount(part, target, count) * _UNITS)
+    roads = np.unique(np.stack((part[graph.row], part[graph.col])), axis=1)
+    parts, source, sink = np.arange(count), np.full(count, count), np.full(count, count + 1)
+    ends = np.concatenate((roads, (source, parts), (parts, sink)), axis=1).astype(np.int32)
+    capacity = np.concatenate((np.full(roads.shape[1], _UNITS), supply, demand)).astype(np.int32)
+    network = sp.csr_array((capacity, tuple(ends)), shape=(count + 2, count + 2))
+    stranded = (supply.sum() - maximum_flow(network, count, count + 1).flow_value) / _UNITS
+    if stranded > 1e-7:
+        raise ValueError(
+            f"target is unreachable: a mass of {stranded:.3g} in initial has no path to the "
+            "states where target wants it"
+        )
+
+
+def describe_components(game: Game, theta: Floats) -> str:
+    """What to tell the user about k in a stationary game whose graph falls apart."""
+    if game._links.lattice and game.grid:
+        return ""
+    count, part = connected_components(game._links.matrix(game._edges()), connection="weak")
+    if count == 1:
+        return ""
+    empty = np.flatnonzero(np.bincount(part, theta) < 1e-12)
+    remark = f"the game has {count} separate components, and the mass is split so that all occupied ones share k"
+    if len(empty):
+        example = game._space.describe(int(np.argmax(part == empty[0])))
+        remark += (
+            f"; k is not the same in all: {len(empty)} would cost more and stay empty, "
+            f"such as the component of {example}"
+        )
+    return remark + ". To fix each component's mass yourself, solve it as a game of its own"

@@ -1,0 +1,102 @@
+"""What every solve shares: its options, its progress, and how it ends."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._extras import require
+from ._iterates import RestIterate, TimeIterate
+from ._monitor import Monitor
+from ._outcome import Outcome
+from ._problem import Problem
+from ._rest import RestProblem
+from ._solution import ConvergenceError, ConvergenceWarning, Solution
+
+METHODS = ("auto", "newton", "monotone")
+
+
+class Run:
+    def __init__(
+        self, method: str, tol: float, max_iter: int | None, step: float | None, strict: bool,
+        callback: Any, progress: bool,
+    ) -> None:  # fmt: skip
+        self.method = _checks.choice(method, "method", METHODS)
+        self.step = None if step is None else _checks.number(step, "step", above=0)
+        if method == "auto":
+            self.method = "newton" if step is None else "monotone"
+        elif method == "newton" and step is not None:
+            raise ValueError('step belongs to method="monotone"; did you mean steps?')
+        self.tol = _checks.number(tol, "tol", above=0)
+        self._limit = math.inf if max_iter is None else _checks.count(max_iter, "max_iter", least=0)
+        self._callback = _checks.optional_function(callback, "callback")
+        self._strict, self._progress = _checks.flag(strict, "strict"), _checks.flag(progress, "progress")
+
+    def __call__(
+        self, problem: Problem | RestProblem, work: Callable[[Monitor], Outcome]
+    ) -> Solution:
+        """Do the work, and return its solution or raise."""
+        monitor = Monitor(self._limit)
+
+        def snapshot() -> Solution:
+            assert monitor.latest
+            converged = monitor.residual <= self.tol and not monitor.eased
+            outcome = Outcome(monitor.latest().copy(), monitor.residual, converged)
+            return self._solution(problem, outcome, monitor)
+
+        if callback := self._callback:
+            monitor.report = lambda: callback(snapshot())
+        try:
+            with self._bar() as monitor.bar, np.errstate(all="ignore"):
+                outcome = work(monitor)
+                monitor.record(outcome.residual)
+                solution = self._solution(outcome.problem or problem, outcome, monitor)
+        except KeyboardInterrupt as interrupt:
+            if monitor.latest:
+                monitor.eased = True  # it may have been stopped halfway through a step
+                interrupt.solution = snapshot()  # type: ignore[attr-defined]
+                interrupt.add_note(
+                    "The last iterate is this exception's .solution; "
+                    "at a prompt, sys.last_value.solution."
+                )
+            raise
+        finally:
+            monitor.latest = monitor.report = None  # these cycles would keep the arrays alive
+        if outcome.remark:
+            warnings.warn(outcome.remark, stacklevel=3)
+        if not outcome.converged:
+            message = (
+                f"no convergence: the residual is {outcome.residual:.2e} after "
+                f"{monitor.iterations} iterations, and tol is {self.tol:g}; {outcome.reason}"
+            )
+            if self._strict:
+                raise ConvergenceError(message, solution)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return solution
+
+    @contextlib.contextmanager
+    def _bar(self) -> Iterator[Any]:
+        if not self._progress:
+            yield None
+            return
+        total = None if self._limit == math.inf else self._limit
+        with require("tqdm.auto", "progress").tqdm(desc=self.method, total=total) as bar:
+            yield bar
+
+    def _solution(self, problem: Problem | RestProblem, outcome: Outcome, monitor: Monitor) -> Solution:
+        source: TimeIterate | RestIterate
+        if isinstance(problem, Problem):
+            source, scheme = TimeIterate(problem, outcome.state, outcome.smoothing), problem.mesh.scheme
+        else:
+            source, scheme = RestIterate(problem, outcome.state, outcome.smoothing), None
+        game = problem.game
+        return Solution(
+            game._space, source.paths(), game._exits.names if game._exits else (),
+            converged=bool(outcome.converged), residual=float(outcome.residual),
+            iterations=monitor.iterations, sweeps=monitor.sweeps,
+            history=monitor.history(), method=self.method, scheme=scheme, source=source,
+        )  # fmt: skip

@@ -1,0 +1,158 @@
+"""The public `Solution`, and the error and warning of a solve that falls short."""
+
+import operator
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import scipy.sparse as sp
+
+from . import _checks
+from ._games.grid import GridGame
+from ._grid import Grid
+from ._iterates import Paths, RestIterate, TimeIterate, conserved_hamiltonian
+from ._space import Space
+from .kernels.jit import Floats
+
+
+class Solution:
+    """An equilibrium, or an iterate on the way to one. Solvers and `load` make these.
+
+    Attributes:
+        t: the times, (N + 1,); None if stationary.
+        u: the value, (N + 1, *shape), or `shape` if stationary; 0 on walls.
+        theta: the mass in each state, like `u`; 0 on walls and exits.
+        k: the cost per unit of time of a stationary game without discount or exits; else None.
+        exits: the names of the game's exits.
+        exit_mass: the mass that has left by each exit, (N + 1, exits); per unit of time, (exits,),
+            if stationary; None without exits.
+        converged: whether `residual` met the tolerance.
+        residual: how far a pair of sweeps would move u and θ, relative to their sizes.
+        iterations: the steps of the method on the game's own states.
+        sweeps: the pairs of sweeps that Newton's method took, those on coarse grids by their size.
+        history: rows of (iteration, residual).
+        method, scheme: how it was computed; `scheme` is None if stationary.
+    """
+
+    def __init__(
+        self, space: Space, paths: Paths, exits: tuple[Hashable, ...], *, converged: bool,
+        residual: float, iterations: int, sweeps: float, history: Floats, method: str,
+        scheme: str | None, source: TimeIterate | RestIterate | None = None,
+        exploitability: float | None = None,
+    ) -> None:  # fmt: skip
+        self._space, self._source, self._exploitability = space, source, exploitability
+        self.t, self.k, self.exits, self.exit_mass = paths.t, paths.k, exits, paths.exit_mass
+        self.u, self.theta = space.expand(paths.u), space.expand(paths.theta)
+        self.converged, self.residual, self.iterations = converged, residual, iterations
+        self.sweeps, self.history, self.method, self.scheme = sweeps, history, method, scheme
+
+    @property
+    def grid(self) -> Grid | None:
+        return self._space.grid
+
+    @property
+    def labels(self) -> tuple[Hashable, ...] | None:
+        return self._space.labels
+
+    @property
+    def density(self) -> Floats:
+        """θ per unit of volume on a grid; θ itself on a graph."""
+        return self.theta / self._space.volume
+
+    @property
+    def exploitability(self) -> float:
+        """The mean cost that a player would save by a best response. Computed on first use."""
+        if self._exploitability is None:
+            with np.errstate(all="ignore"):
+                self._exploitability = self._with_game("exploitability").exploitability()
+        return self._exploitability
+
+    def rates(self, n: int | None = None) -> sp.csr_array:
+        """The optimal rates from state i to state j at time step n; no n if stationary.
+
+        Grid nodes are numbered as in `theta[n].ravel()`.
+        """
+        source = self._with_game("rates")
+        rates = source.game._links.matrix(source.terms(self._step(n)).rates[0])
+        if (free := self._space.free) is None:
+            return rates
+        entries, size = rates.tocoo(), self.theta[(0,) * (self.t is not None)].size
+        return sp.csr_array((entries.data, (free[entries.row], free[entries.col])), (size, size))
+
+    def velocity(self, n: int | None = None) -> Floats:
+        """The players' mean velocity on a grid at time step n: `shape` in 1-D, else (axes, *shape)."""
+        source = self._with_game("velocity")
+        if not isinstance(source.game, GridGame):
+            raise TypeError("velocity needs a game on a grid; use rates(n) on a graph")
+        field = self._space.expand(source.game._velocity(source.terms(self._step(n)).rates[0]))
+        return field[0] if len(field) == 1 else field
+
+    def hamiltonian(self) -> Floats:
+        """H(u, θ) at each time, which a potential game without discount or exits conserves."""
+        game = self._with_game("hamiltonian").game
+        u, theta = (np.atleast_2d(self._space.compress(x)) for x in (self.u, self.theta))
+        return conserved_hamiltonian(game, u, theta, np.array([np.nan]) if self.t is None else self.t)
+
+    def h1_distance(self, other: "Solution | tuple[Any, Any]") -> float:
+        """The paper's discrete H¹ distance to a solution or to `(theta, u)`; L² if stationary."""
+        theta, u = (other.theta, other.u) if isinstance(other, Solution) else other
+        try:
+            arrays = [np.broadcast_to(_checks.real_array(x, "other"), self.u.shape) for x in (theta, u)]
+        except ValueError:
+            raise ValueError(f"other must have this solution's shape {self.u.shape}") from None
+        gaps = np.stack((self.theta - arrays[0], self.u - arrays[1]))
+        if self.t is None:
+            return float(np.sqrt((gaps**2).sum()))
+        dt = self.t[1] - self.t[0]
+        return float(np.sqrt(dt * (gaps[:, :-1] ** 2 + (np.diff(gaps, axis=1) / dt) ** 2).sum()))
+
+    def _step(self, n: int | None) -> int:
+        if self.t is None:
+            return 0
+        if n is None:
+            raise TypeError("n, the time step, is needed for a time-dependent solution")
+        if not -len(self.t) <= operator.index(n) < len(self.t):
+            raise IndexError(f"n must be a time step from 0 to {len(self.t) - 1}, not {n}")
+        return operator.index(n) % len(self.t)
+
+    def _with_game(self, wanted: str) -> TimeIterate | RestIterate:
+        if self._source is None:
+            raise ValueError(
+                f"{wanted} needs the game, which a file does not hold; "
+                "solve again with this solution as guess"
+            )
+        return self._source
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The game may hold lambdas, which plain pickle refuses.
+        return {**self.__dict__, "_source": cloudpickle.dumps(self._source)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _source=cloudpickle.loads(state["_source"]))
+
+    def __repr__(self) -> str:
+        size = " × ".join(f"{side:,}" for side in self._space.shape) + " states"
+        span = "stationary" if self.t is None else f"{len(self.t) - 1:,} steps to T={self.t[-1]:g}"
+        k = "" if self.k is None else f", k={self.k:.8g}"
+        verdict = "converged" if self.converged else "NOT converged"
+        return (
+            f"<Solution: {size}, {span}{k}; {verdict}, residual {self.residual:.1e} "
+            f"after {self.iterations:,} {self.method} iteration{'s' * (self.iterations != 1)}>"
+        )
+
+
+class ConvergenceError(RuntimeError):
+    """A solve ended short of its tolerance. `solution` is the last iterate."""
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.solution)
+
+
+class ConvergenceWarning(UserWarning, RuntimeWarning):
+    """With `strict=False`, a solve ended short of its tolerance."""

@@ -1,0 +1,223 @@
+"""The public solvers: they check the arguments, state the problem and choose the method."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._costs import WholeCost
+from ._games.base import Game
+from ._guess import read_guess
+from ._memory import require_memory
+from ._mesh import SCHEMES, Mesh
+from ._monitor import Monitor
+from ._monotone.driver import solve_by_flow
+from ._monotone.flow import Flow
+from ._monotone.rest_flow import RestFlow
+from ._newton.driver import solve_by_newton
+from ._newton.iteration import Newton
+from ._newton.midpoint import solve_midpoint
+from ._newton.rest import RestNewton
+from ._outcome import Outcome
+from ._problem import Problem
+from ._reach import describe_components, refuse_unreachable
+from ._rest import RestProblem
+from ._run import Run
+from ._solution import Solution
+from .kernels.jit import Floats
+
+Callback = Callable[[Solution], object]
+
+_DEFAULTS = ("initial", "terminal", "horizon", "steps", "terminal_coupling")
+
+
+def solve(
+    game: Game,
+    *,
+    initial: Any = None,
+    terminal: Any = None,
+    horizon: float | None = None,
+    steps: int | None = None,
+    terminal_coupling: Any = None,
+    method: str = "auto",
+    scheme: str = "implicit",
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    step: float | None = None,
+    guess: Any = None,
+    strict: bool = True,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Solution:
+    """The equilibrium of a game over a finite horizon.
+
+    The first five options fall back on `game.defaults`.
+
+    Args:
+        initial: θ(0): masses that sum to 1 on a graph, a density up to scale on a grid.
+        terminal: the cost per state at the end; 0 by default.
+        horizon: the final time T.
+        steps: the number of time steps N.
+        terminal_coupling: a function from the final distribution to a further cost per state.
+        method: "newton", "monotone" (the paper's), or "auto": Newton, unless `step` is given.
+        scheme: "implicit", "gomes-saude" (the paper's) or the second-order "midpoint".
+        tol: the residual at which to stop.
+        max_iter: a limit on `Solution.iterations`.
+        step: the paper's υ. Without it, the monotone method chooses and adapts its step.
+        guess: where to start: `(theta, u)`, or an earlier solution on any grid and steps.
+        strict: whether falling short of `tol` raises `ConvergenceError`, or only warns.
+        callback: called after each iteration with the iterate, as a `Solution`.
+        progress: whether to show a progress bar.
+    """
+    run = Run(method, tol, max_iter, step, strict, callback, progress)
+    game = _snapshot(game)
+    problem = _problem(game, scheme, initial, horizon, steps)
+    terminal = game.defaults.get("terminal", 0.0) if terminal is None else terminal
+    final_cost = game._space.field(terminal, "terminal")
+    if game._exits:
+        final_cost[game._exits.states] = game._exits.cost
+    if terminal_coupling is None:
+        terminal_coupling = game.defaults.get("terminal_coupling")
+    function = _checks.optional_function(terminal_coupling, "terminal_coupling")
+    coupling = None if function is None else WholeCost(function, "terminal_coupling", game._space)
+    problem = replace(problem, terminal=final_cost, terminal_coupling=coupling)
+    start = _start(guess, problem, run)
+
+    def work(monitor: Monitor) -> Outcome:
+        if run.method == "monotone":
+            return solve_by_flow(Flow(problem), start, run.step, run.tol, monitor)
+        return _newton(problem, start, run.tol, monitor)
+
+    return run(problem, work)
+
+
+def solve_stationary(
+    game: Game,
+    *,
+    method: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    step: float | None = None,
+    project: bool = True,
+    guess: Any = None,
+    strict: bool = True,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Solution:
+    """The stationary equilibrium of a game, or a weak one where some states stay empty.
+
+    Options are those of `solve`, with `step` the paper's μ. `project=False` runs the monotone
+    method without its projection, so that θ may turn negative on the way.
+    """
+    run = Run(method, tol, max_iter, step, strict, callback, progress)
+    if not _checks.flag(project, "project") and run.method != "monotone":
+        raise ValueError('project=False belongs to method="monotone"')
+    game = _snapshot(game)
+    require_memory(game._links, 4)
+    problem = RestProblem(game)
+    problem.refuse_if_unbalanced()
+    start = _start(guess, problem, run)
+
+    def work(monitor: Monitor) -> Outcome:
+        if run.method == "monotone":
+            outcome = solve_by_flow(RestFlow(problem, project), start, run.step, run.tol, monitor)
+        else:
+            outcome = solve_by_newton(RestNewton, problem, start, run.tol, monitor)
+        if outcome.converged and game._exits:
+            problem.balance(outcome.state)
+        elif outcome.converged and not game.discount:
+            outcome.remark = describe_components(game, outcome.state[1, 0])
+        return outcome
+
+    return run(problem, work)
+
+
+def solve_planning(
+    game: Game,
+    *,
+    initial: Any = None,
+    target: Any,
+    horizon: float | None = None,
+    steps: int | None = None,
+    scheme: str = "implicit",
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    guess: Any = None,
+    strict: bool = True,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Solution:
+    """The equilibrium that ends in the distribution `target`, given like `initial`.
+
+    `u[-1]` is the terminal cost that brings it about, shifted to mean zero under the target.
+    Other options are those of `solve`; the method is Newton's.
+    """
+    run = Run("newton", tol, max_iter, None, strict, callback, progress)
+    game = _snapshot(game)
+    if game._exits or game._inflow is not None:
+        raise ValueError("planning needs a game without exits or inflow, whose mass stays 1")
+    problem = _problem(game, scheme, initial, horizon, steps)
+    wanted = game._space.distribution(target, "target")
+    refuse_unreachable(replace(problem, target=wanted))
+    # No finite cost empties a state, but the tolerance leaves room.
+    wanted = np.maximum(wanted, 0.1 * run.tol * wanted.max() / len(wanted) * problem.reachable())
+    problem = replace(problem, target=wanted / wanted.sum())
+    start = _start(guess, problem, run)
+
+    def work(monitor: Monitor) -> Outcome:
+        outcome = _newton(problem, start, run.tol, monitor)
+        u = outcome.state[0]
+        u -= problem.mesh.fading(game.discount)[:, None] * (u[-1] @ wanted)
+        if monitor.iterations < monitor.limit:
+            outcome.reason = (
+                "the target appears to be unreachable: within the horizon, the game's rates cannot "
+                "carry the players there, or cannot keep them out of the states it leaves empty"
+            )
+        return outcome
+
+    return run(problem, work)
+
+
+def _snapshot(game: Game) -> Game:
+    """A copy, so that later changes to the game do not reach into the solution."""
+    if not isinstance(game, Game):
+        raise TypeError(f"game must be a GridGame, GraphGame or CustomGame, not {type(game).__name__}")
+    for name in game.defaults:
+        _checks.choice(name, "a key of game.defaults", _DEFAULTS)
+    _checks.number(game.discount, "discount", least=0)
+    return copy.copy(game)
+
+
+def _problem(game: Game, scheme: str, initial: Any, horizon: Any, steps: Any) -> Problem:
+    """The problem with no terminal cost."""
+
+    def given(value: Any, name: str) -> Any:
+        if value is None and name not in game.defaults:
+            raise TypeError(f"{name} is required, since this game has no default for it")
+        return game.defaults[name] if value is None else value
+
+    scheme = _checks.choice(scheme, "scheme", SCHEMES)
+    horizon = _checks.number(given(horizon, "horizon"), "horizon", above=0)
+    steps = _checks.count(given(steps, "steps"), "steps")
+    require_memory(game._links, steps)
+    space, is_open = game._space, game._inflow is not None
+    theta = space.distribution(given(initial, "initial"), "initial", may_be_empty=is_open)
+    if game._exits and game.grid and theta.any():
+        theta[game._exits.states] = 0.0
+        if not theta.any():
+            raise ValueError("initial must have some mass away from the exits")
+        theta /= theta.sum()
+    return Problem(game, Mesh(scheme, horizon, steps), theta, np.zeros(space.size))
+
+
+def _start(guess: Any, problem: Problem | RestProblem, run: Run) -> Floats | None:
+    return None if guess is None else read_guess(guess, problem, positive=run.method == "newton")
+
+
+def _newton(problem: Problem, start: Floats | None, tol: float, monitor: Monitor) -> Outcome:
+    if problem.mesh.scheme == "midpoint":
+        return solve_midpoint(problem, start, tol, monitor)
+    return solve_by_newton(Newton, problem, start, tol, monitor)

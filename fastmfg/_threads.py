@@ -1,0 +1,82 @@
+"""Choosing between a parallel kernel and its one-thread twin.
+
+Small problems skip the threads, and the slower compilation of parallel loops. So do calls that
+could abort the process: Numba's workqueue layer dies when two Python threads enter it, and GNU
+OpenMP dies in the child of a fork.
+"""
+
+import functools
+import multiprocessing
+import os
+import threading
+import types
+from typing import Any
+
+import numba
+
+#: Array elements below which starting threads costs more than it saves.
+PARALLEL_WORK = 60_000
+
+
+def _layer() -> str | None:
+    try:
+        return numba.threading_layer()
+    except ValueError:
+        return None
+
+
+_busy = threading.Lock()
+# A forked worker may import us only after its parent has started Numba's threads.
+_inherited = multiprocessing.parent_process() is not None and _layer() is not None
+
+
+def _after_fork() -> None:
+    global _busy, _inherited
+    _busy = threading.Lock()
+    _inherited = _inherited or _layer() is not None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+_local = threading.local()
+
+
+def limit_threads(count: int | None) -> int | None:
+    """Cap the threads that this Python thread's solves use; return the previous cap."""
+    previous, _local.limit = getattr(_local, "limit", None), count
+    return previous
+
+
+def workers(work: float) -> int:
+    """How many threads share a job of `work` elements."""
+    if work < PARALLEL_WORK or _inherited or getattr(_local, "limit", None) == 1:
+        return 1
+    return min(numba.get_num_threads(), getattr(_local, "limit", None) or 1 << 20)
+
+
+@functools.cache
+def _serial_twin(kernel: Any) -> Any:
+    source = getattr(kernel, "py_func", None)
+    if source is None:  # NUMBA_DISABLE_JIT
+        return kernel
+    twin = types.FunctionType(source.__code__, source.__globals__, source.__name__)
+    # Numba's cache is keyed by name, not by options.
+    twin.__qualname__ = source.__qualname__ + "_serial"
+    options = {**kernel.targetoptions, "parallel": False}
+    return numba.jit(cache=True, **options)(twin)
+
+
+def run(kernel: Any, work: float, *arguments: Any) -> None:
+    """Call a `parallel=True` kernel, on threads if the job is large and they are free."""
+    count, lock = workers(work), _busy
+    if count == 1 or lock.locked():
+        _serial_twin(kernel)(*arguments)
+        return
+    with lock:
+        available = numba.get_num_threads()
+        numba.set_num_threads(count)
+        try:
+            kernel(*arguments)
+        finally:
+            numba.set_num_threads(available)

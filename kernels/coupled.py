@@ -1,0 +1,141 @@
+"""Sparse LU of one time step's coupled system, in 2 × 2 blocks (u, θ) per state:
+
+    [ keep (leak_u - tau_u Q)         -slope                ]
+    [ tau_θ B + anchor          leak_θ - tau_θ (Q + D)ᵀ     ]
+
+`diagonal` holds (keep, slope, anchor, leak_θ) per state. The pattern is that of `elimination`; one
+without fill-in gives the incomplete factorisation.
+"""
+
+import numpy as np
+from numba import njit, prange
+
+from .jit import OPTIONS, TINY, Floats, Ints, leaf
+
+
+@leaf
+def _assemble(
+    order: Ints, places: Ints, ends: Ints, rank: Ints, rates: Floats, crowding: Floats,
+    curvature: Floats, diagonal: Floats, leak: float, tau_u: float, tau_theta: float,
+    values: Floats, pivots: Floats,
+) -> None:  # fmt: skip
+    for k in range(len(values)):
+        values[k, 0] = values[k, 1] = values[k, 2] = values[k, 3] = 0.0
+    for i in range(len(order)):
+        state = order[i]
+        pivots[i, 0], pivots[i, 1] = diagonal[0, state] * leak, -diagonal[1, state]
+        pivots[i, 2], pivots[i, 3] = diagonal[2, state], diagonal[3, state]
+    for side in range(2):
+        for link in range(places.shape[1]):
+            out, back, state = places[side, link], places[1 - side, link], ends[side, link]
+            if out < 0:
+                continue
+            leaving = tau_u * diagonal[0, state] * rates[side, link]
+            moving = tau_theta * (rates[side, link] + (crowding[side, link] if crowding.size else 0))
+            bend = tau_theta * curvature[link]
+            values[out, 0] -= leaving
+            values[out, 2] -= bend
+            values[back, 3] -= moving
+            pivots[rank[state], 0] += leaving
+            pivots[rank[state], 2] += bend
+            pivots[rank[state], 3] += moving
+
+
+@leaf
+def _factor(
+    indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats, row: Floats
+) -> None:
+    for i in range(len(pivots)):
+        for c in range(4):
+            row[i, c] = pivots[i, c]
+        for k in range(indptr[i], indptr[i + 1]):
+            for c in range(4):
+                row[indices[k], c] = values[k, c]
+        for k in range(indptr[i], middle[i]):
+            j = indices[k]
+            a = row[j, 0] * pivots[j, 0] + row[j, 1] * pivots[j, 2]
+            b = row[j, 0] * pivots[j, 1] + row[j, 1] * pivots[j, 3]
+            e = row[j, 2] * pivots[j, 0] + row[j, 3] * pivots[j, 2]
+            f = row[j, 2] * pivots[j, 1] + row[j, 3] * pivots[j, 3]
+            if abs(a) + abs(b) + abs(e) + abs(f) < TINY:
+                a = b = e = f = 0.0
+            else:
+                for m in range(np.uint64(middle[j]), np.uint64(indptr[j + 1])):
+                    t = np.uint32(indices[m])
+                    v0, v1, v2, v3 = values[m, 0], values[m, 1], values[m, 2], values[m, 3]
+                    row[t, 0] -= a * v0 + b * v2
+                    row[t, 1] -= a * v1 + b * v3
+                    row[t, 2] -= e * v0 + f * v2
+                    row[t, 3] -= e * v1 + f * v3
+            values[k, 0], values[k, 1], values[k, 2], values[k, 3] = a, b, e, f
+        for k in range(middle[i], indptr[i + 1]):
+            for c in range(4):
+                values[k, c] = row[indices[k], c]
+        scale = 1.0 / (row[i, 0] * row[i, 3] - row[i, 1] * row[i, 2])
+        pivots[i, 0], pivots[i, 1] = scale * row[i, 3], -scale * row[i, 1]
+        pivots[i, 2], pivots[i, 3] = -scale * row[i, 2], scale * row[i, 0]
+
+
+@njit(parallel=True, cache=True, **OPTIONS)
+def factor_coupled(
+    order: Ints, rank: Ints, indptr: Ints, indices: Ints, middle: Ints, places: Ints, ends: Ints,
+    rates: Floats, crowding: Floats, curvature: Floats, diagonal: Floats, leak: Floats,
+    tau_u: Floats, tau_theta: Floats, values: Floats, pivots: Floats, scratch: Floats,
+) -> None:  # fmt: skip
+    """Fill `values` (steps, entries, 4) and `pivots` (steps, d, 4); `scratch` (threads, d, 4)."""
+    for worker in prange(len(scratch)):
+        for n in range(worker, len(rates), len(scratch)):
+            _assemble(
+                order, places, ends, rank, rates[n], crowding[n], curvature[n], diagonal[n],
+                leak[n], tau_u[n], tau_theta[n], values[n], pivots[n],
+            )  # fmt: skip
+            _factor(indptr, indices, middle, values[n], pivots[n], scratch[worker])
+
+
+@leaf
+def _reduce_row(
+    indices: Ints, values: Floats, first: int, last: int, i: int, x: Floats
+) -> tuple[float, float]:
+    u, theta = x[i, 0], x[i, 1]
+    for k in range(np.uint64(first), np.uint64(last)):
+        j = np.uint32(indices[k])
+        u -= values[k, 0] * x[j, 0] + values[k, 1] * x[j, 1]
+        theta -= values[k, 2] * x[j, 0] + values[k, 3] * x[j, 1]
+    return u, theta
+
+
+@njit(cache=True, **OPTIONS)
+def solve_coupled(
+    indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats, x: Floats
+) -> None:
+    """Solve one step in place; x is (d, 2) in elimination order."""
+    for i in range(len(x)):
+        u, theta = _reduce_row(indices, values, indptr[i], middle[i], i, x)
+        x[i, 0], x[i, 1] = u + TINY, theta + TINY
+    for i in range(len(x) - 1, -1, -1):
+        u, theta = _reduce_row(indices, values, middle[i], indptr[i + 1], i, x)
+        x[i, 0] = pivots[i, 0] * u + pivots[i, 1] * theta
+        x[i, 1] = pivots[i, 2] * u + pivots[i, 3] * theta
+
+
+@njit(cache=True, **OPTIONS)
+def sweep_coupled(
+    order: Ints, indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats,
+    weight: Floats, r_u: Floats, r_theta: Floats, x: Floats, u: Floats, theta: Floats,
+) -> None:  # fmt: skip
+    """Block Gauss-Seidel in time, backward then forward. u[-1] and theta[0] are given."""
+    steps = len(pivots)
+    for step in range(2 * steps):
+        forward = step >= steps
+        n = step - steps if forward else steps - 1 - step
+        w = weight[n]
+        for i in range(len(order)):
+            state = order[i]
+            x[i, 0] = u[n + 1, state] + w * r_u[n, state]
+            x[i, 1] = (theta[n, state] if forward else 0.0) + w * r_theta[n + 1, state]
+        solve_coupled(indptr, indices, middle, values[n], pivots[n], x)
+        for i in range(len(order)):
+            state = order[i]
+            u[n, state] = (x[i, 0] - (1.0 - w) * u[n + 1, state]) / w
+            if forward:
+                theta[n + 1, state] = (x[i, 1] - (1.0 - w) * theta[n, state]) / w

@@ -1,0 +1,139 @@
+"""Row-wise arithmetic on (time, state) arrays, for the Krylov and Newton loops."""
+
+import numpy as np
+from numba import njit, prange
+
+from .jit import OPTIONS, Floats, Ints, leaf, summing_leaf
+
+
+@summing_leaf
+def row_sum(x: Floats) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i]
+    return total
+
+
+@summing_leaf
+def _row_dot(x: Floats, y: Floats) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+@summing_leaf
+def _row_weighted_dot(weight: Floats, x: Floats, y: Floats) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += weight[i] * x[i] * y[i]
+    return total
+
+
+@leaf
+def _row_combine(a: float, x: Floats, b: float, y: Floats) -> None:
+    if b == 0.0:
+        for i in range(len(x)):
+            y[i] = a * x[i]
+    else:
+        for i in range(len(x)):
+            y[i] = a * x[i] + b * y[i]
+
+
+@leaf
+def _row_peak(bits: Ints) -> int:
+    # Doubles without their sign order like integers, with NaN on top: this maximum vectorises
+    # and cannot skip a NaN.
+    peak = 0
+    for i in range(len(bits)):
+        peak = max(peak, bits[i] & 0x7FFFFFFFFFFFFFFF)
+    return peak
+
+
+@njit(parallel=True, cache=True, **OPTIONS)
+def combine(a: float, x: Floats, b: float, y: Floats) -> None:
+    """y = a x + b y. With b = 0, y need not be initialised."""
+    for n in prange(len(x)):
+        _row_combine(a, x[n], b, y[n])
+
+
+@njit(parallel=True, cache=True, **OPTIONS)
+def dots(x: Floats, y: Floats, out: Floats) -> None:
+    """out[n] = x[n] · y[n]."""
+    for n in prange(len(x)):
+        out[n] = _row_dot(x[n], y[n])
+
+
+@njit(parallel=True, cache=True, **OPTIONS)
+def peaks(bits: Ints, out: Ints) -> None:
+    """The largest magnitude in each row; both arrays are float64 viewed as int64."""
+    for n in prange(len(bits)):
+        out[n] = _row_peak(bits[n])
+
+
+@leaf
+def _row_product(scale: float, x: Floats, y: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = scale * x[i] * y[i]
+
+
+@njit(parallel=True, cache=True, **OPTIONS)
+def product(scale: Floats, x: Floats, y: Floats, out: Floats) -> None:
+    """out[n] = scale[n] x[n] y[n]."""
+    for n in prange(len(out)):
+        _row_product(scale[n], x[n], y[n], out[n])
+
+
+@njit(parallel=True, cache=True, **OPTIONS)
+def finish_operator(weight: Floats, p: Floats, q: Floats, out: Floats) -> None:
+    """q = p - q, then out[n] = Σ weight p q."""
+    for n in prange(len(p)):
+        _row_combine(1.0, p[n], -1.0, q[n])
+        out[n] = _row_weighted_dot(weight[n], p[n], q[n])
+
+
+@njit(parallel=True, cache=True, **OPTIONS)
+def conjugate_step(
+    length: float, weight: Floats, p: Floats, q: Floats, x: Floats, r: Floats, out: Floats
+) -> None:
+    """x += length p and r -= length q, then out[0, n] = Σ weight r² and out[1, n] = Σ r²."""
+    for n in prange(len(p)):
+        _row_combine(length, p[n], 1.0, x[n])
+        _row_combine(-length, q[n], 1.0, r[n])
+        out[0, n] = _row_weighted_dot(weight[n], r[n], r[n])
+        out[1, n] = _row_dot(r[n], r[n])
+
+
+@njit(parallel=True, cache=True, **OPTIONS)
+def weighted_squares(weight: Floats, r: Floats, out: Floats) -> None:
+    """out[0, n] = Σ weight r² and out[1, n] = Σ r²."""
+    for n in prange(len(r)):
+        out[0, n] = _row_weighted_dot(weight[n], r[n], r[n])
+        out[1, n] = _row_dot(r[n], r[n])
+
+
+@njit(cache=True, **OPTIONS)
+def extend_basis(basis: Floats, rotations: Floats, column: Floats) -> None:
+    """One Arnoldi step of GMRES: make the last row orthonormal to the others.
+
+    `column` gets the new column of the triangular factor, and `rotations` one more (cos, sin).
+    """
+    k, x = len(basis) - 2, basis[-1]
+    for j in range(k + 1):
+        column[j] = _row_dot(basis[j], x)
+        _row_combine(-column[j], basis[j], 1.0, x)
+    norm = np.sqrt(_row_dot(x, x))
+    _row_combine(1.0 / norm if norm > 0.0 else 0.0, x, 0.0, x)
+    for j in range(k):
+        cosine, sine, upper, lower = rotations[j, 0], rotations[j, 1], column[j], column[j + 1]
+        column[j], column[j + 1] = cosine * upper + sine * lower, cosine * lower - sine * upper
+    radius = np.hypot(column[k], norm)
+    rotations[k, 0], rotations[k, 1] = column[k] / radius, norm / radius
+    column[k] = radius
+
+
+@njit(parallel=True, cache=True, **OPTIONS)
+def clear(x: Floats) -> None:
+    for n in prange(len(x)):
+        for i in range(x.shape[1]):
+            x[n, i] = 0.0
