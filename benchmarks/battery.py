@@ -50,9 +50,9 @@ class Trial:
         h, flow, rates = self.reference.terms(u, theta)
         value = h - self.game.discount * u - (solution.k or 0.0)
         speed = 1 + np.bincount(self.reference.sources, rates, len(u))
-        size = max(np.ptp(u), abs(solution.k or 0.0), self.game.discount * np.abs(u).max())
+        size = 1 + np.abs(u - theta @ u) + abs(theta @ h)
         free = self.game.grid.mask.ravel() if self.game.grid and self.game.grid.mask is not None else True
-        value = np.minimum(value / (size or 1), theta / theta.max() * speed) * free
+        value = np.minimum(value / size, theta / theta.max() * speed) * free
         return max(np.abs(value / speed).max(), np.abs(flow / speed).max() / theta.max()) / 10
 
 

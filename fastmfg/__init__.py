@@ -1,12 +1,14 @@
 """Equilibria of continuous-time finite-state mean-field games."""
 
 from ._check import check
+from ._files import load
 from ._games.custom import CustomGame
 from ._games.graph import GraphGame
 from ._games.grid import GridGame
 from ._grid import Grid
 from ._solution import ConvergenceError, ConvergenceWarning, Solution
 from ._solve import solve, solve_planning, solve_stationary
+from ._family import sweep
 
 # isort: split
 from . import models  # built on the names above
@@ -22,8 +24,10 @@ __all__ = [
     "GridGame",
     "Solution",
     "check",
+    "load",
     "models",
     "solve",
     "solve_planning",
     "solve_stationary",
+    "sweep",
 ]

@@ -15,8 +15,14 @@ class Easing:
     reaction: float = 1.0
     #: Every edge gets this multiple of its typical rate as a base rate: viscosity, on a grid.
     stirring: float = 0.0
-    #: The width over which jumps in the rates are smoothed.
+    #: The width over which kinks and jumps in the rates are smoothed.
     smoothing: float = 0.0
+    #: In a stationary game, the weight of the terms that keep every θ positive and u bounded.
+    barrier: float = 0.0
+    #: In planning, the mass that may remain where the target is empty.
+    stragglers: float = 0.0
+    #: In planning, how far the last θ may exceed the target per unit of terminal cost.
+    lenience: float = 0.0
     #: Whether h is what the smoothed rates cost in the unsmoothed game.
     policy_cost: bool = False
 

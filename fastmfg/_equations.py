@@ -31,6 +31,8 @@ class Equations:
         self._terminal_response: Map | None = None
         #: In planning, the last row of the Jacobian is δθ - give * δu.
         self.give: Floats | None = None
+        #: In planning, the largest miss of the target, relative to its size.
+        self.missed = self.penalty = 0.0
 
     def evaluate(self, state: Floats, easing: Easing, derivatives: bool = True) -> None:
         """Fill `residual`, and `terms` but for h and the flow."""
@@ -43,11 +45,26 @@ class Equations:
         )  # fmt: skip
         self.residual[1, 0] = 0.0
         if problem.target is not None:
-            self.residual[0, -1] = theta[-1] - easing.reaction * problem.target
-            if easing.reaction != 1:
-                self.residual[0, -1] -= (1 - easing.reaction) * problem.easy_target
+            self._miss_target(u[-1], theta[-1], easing)
         else:
             self.residual[0, -1] = u[-1] - self.terminal_cost(theta[-1], easing)
+
+    def _miss_target(self, cost: Floats, last: Floats, easing: Easing) -> None:
+        """No finite cost empties a state. So the states that the target leaves empty share one
+        terminal cost, which is raised until only a few stragglers remain in them."""
+        problem, miss = self.problem, self.residual[0, -1]
+        assert problem.target is not None
+        empty = problem.target == 0
+        stragglers = min(last[empty].sum(), problem.slack + easing.stragglers)
+        self.penalty = easing.lenience / len(last)
+        wanted = (1 - stragglers) * problem.target + self.penalty * cost
+        miss[:] = np.where(empty, 0.0, last - wanted)
+        excess = last[empty].max(initial=0.0) / problem.target.max()
+        if easing.lenience:
+            excess = 0.0
+        elif easing.stragglers:  # on the way, they are counted against their own small number
+            excess = (last[empty].sum() - stragglers) / (1000 * easing.stragglers)
+        self.missed = float(max(np.abs(miss).max() / problem.target.max(), excess))
 
     def terminal_cost(self, last_theta: Floats, easing: Easing) -> Floats:
         problem = self.problem

@@ -7,7 +7,8 @@ import numpy as np
 from ._games.base import Game, Terms
 from ._problem import Problem
 from ._response import exploitability
-from ._rest import NO_TIME, RestEquations, RestProblem
+from ._rest import NO_TIME, RestProblem
+from ._rest_equations import RestEquations
 from ._vectors import Workspace
 from .kernels.jit import Floats
 

@@ -8,9 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from ._costs import WholeCost
 from ._games.base import Coarsening, Game
-from ._linear.choice import choose_sweeper
 from ._mesh import Mesh
-from ._vectors import Workspace
 from .kernels.jit import Floats
 
 
@@ -25,6 +23,8 @@ class Problem:
     terminal_coupling: WholeCost | None = None
     #: The prescribed last θ of a planning problem, whose last u is then unknown.
     target: Floats | None = None
+    #: The mass that may remain where the target is empty.
+    slack: float = 0.0
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -60,17 +60,6 @@ class Problem:
             share = (self.mesh.t / self.mesh.horizon)[:, None]
             theta = 0.5 * (theta + (1 - share) * self.initial + share * self.target)
         return self.state(self.terminal, theta)
-
-    @functools.cached_property
-    def easy_target(self) -> Floats:
-        """A last θ that is within reach: where stirring takes the players."""
-        game, path = self.game, np.stack((self.initial, np.zeros(len(self.initial))))
-        forced = game._forced_rates()
-        rates = game._stirring() + (0.0 if forced is None else forced)
-        sweeper = choose_sweeper(game._links, 1, Workspace(), "easy")
-        sweeper.factor(rates[None], np.array([self.mesh.horizon]), np.ones(1), np.ones(1))
-        sweeper.sweep(path, True)
-        return np.abs(path[1]) / np.abs(path[1]).sum()
 
     def reachable(self) -> Floats:
         """Which states can ever hold players."""

@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 
-from . import _checks
+from . import _checks, _labelled, _plots
 from ._games.grid import GridGame
 from ._grid import Grid
 from ._iterates import Paths, RestIterate, TimeIterate, conserved_hamiltonian
@@ -107,6 +107,31 @@ class Solution:
             return float(np.sqrt((gaps**2).sum()))
         dt = self.t[1] - self.t[0]
         return float(np.sqrt(dt * (gaps[:, :-1] ** 2 + (np.diff(gaps, axis=1) / dt) ** 2).sum()))
+
+    def plot(self) -> Any:
+        """A matplotlib figure of θ and u: curves, a space-time map, or snapshots with the walls."""
+        return _plots.plot(self)
+
+    def animate(self) -> Any:
+        """A matplotlib animation of the crowd; `.save("crowd.gif")` writes it."""
+        return _plots.animate(self)
+
+    def plot_convergence(self) -> Any:
+        """A matplotlib figure of `history`."""
+        return _plots.plot_convergence(self)
+
+    def to_xarray(self) -> Any:
+        """The arrays as an `xarray.Dataset`, labelled by time and by coordinate or state."""
+        return _labelled.to_xarray(self)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a file that `fastmfg.load` reads, atomically and under exactly this name.
+
+        An earlier solution there is replaced; any other file only with `overwrite`.
+        """
+        from ._files import save  # it builds solutions too
+
+        save(self, path, overwrite)
 
     def _step(self, n: int | None) -> int:
         if self.t is None:

@@ -161,16 +161,15 @@ def solve_planning(
         raise ValueError("planning needs a game without exits or inflow, whose mass stays 1")
     problem = _problem(game, scheme, initial, horizon, steps)
     wanted = game._space.distribution(target, "target")
-    refuse_unreachable(replace(problem, target=wanted))
-    # No finite cost empties a state, but the tolerance leaves room.
-    wanted = np.maximum(wanted, 0.1 * run.tol * wanted.max() / len(wanted) * problem.reachable())
-    problem = replace(problem, target=wanted / wanted.sum())
+    # Tails far below the tolerance would only make the terminal cost steep.
+    slack = 0.5 * run.tol * wanted.max()
+    wanted = np.where(wanted > 0, np.maximum(wanted, 0.2 * slack / len(wanted)), 0.0)
+    problem = replace(problem, target=wanted / wanted.sum(), slack=slack)
+    refuse_unreachable(problem)
     start = _start(guess, problem, run)
 
     def work(monitor: Monitor) -> Outcome:
         outcome = _newton(problem, start, run.tol, monitor)
-        u = outcome.state[0]
-        u -= problem.mesh.fading(game.discount)[:, None] * (u[-1] @ wanted)
         if monitor.iterations < monitor.limit:
             outcome.reason = (
                 "the target appears to be unreachable: within the horizon, the game's rates cannot "

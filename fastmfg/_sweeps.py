@@ -44,27 +44,28 @@ class Sweeps:
     def measure(self, state: Floats) -> float:
         """The residual, once the equations are evaluated; turns theirs into the sweeps' move."""
         equations, move = self.equations, self.equations.residual
-        missed = 0.0
         if equations.problem.target is not None:
-            missed = np.abs(move[0, -1]).max() / equations.problem.target.max()
             move[0, -1] = 0.0
         self.factor()
         self.apply(move[0], move[1])
         self._take_sizes(state)
-        moved = peaks(move[0]).max() / self.u_size, (self._inside(move[1]) / self.theta_size).max()
         # An approximate sweep may fall short of the exact move by its contraction.
         reach = 1 - min(max(self.backward.contraction, self.forward.contraction), 1 - 1e-6)
-        residual = float(np.max((*moved, missed))) / reach
+        residual = float(np.maximum(self.size_of(*move), equations.missed)) / reach
         return residual if math.isfinite(residual) else math.inf
 
-    def aftereffect(self) -> float:
-        """How far the measured move of θ would in turn move u.
+    def size_of(self, u: Floats, theta: Floats) -> float:
+        """The size of a move, relative to the measured state."""
+        return float(np.append(peaks(u) / self.u_size, self._inside(theta) / self.theta_size).max())
+
+    def aftereffect(self, theta: Floats) -> float:
+        """A bound on how far a move of θ would in turn move u.
 
         A cost such as ln θ makes u depend on entries of θ far too small for the residual to see.
         """
         equations = self.equations
         change = equations.workspace.take("response", *equations.problem.shape[1:])
-        equations.respond(equations.residual[1], change)
+        equations.respond(theta, change)
         return float(peaks(change).sum()) / self.u_size
 
     def _inside(self, theta: Floats) -> Floats:

@@ -5,14 +5,17 @@ could abort the process: Numba's workqueue layer dies when two Python threads en
 OpenMP dies in the child of a fork.
 """
 
+import contextlib
 import functools
 import multiprocessing
 import os
 import threading
 import types
+from collections.abc import Iterator
 from typing import Any
 
 import numba
+from threadpoolctl import threadpool_limits
 
 #: Array elements below which starting threads costs more than it saves.
 PARALLEL_WORK = 60_000
@@ -25,34 +28,49 @@ def _layer() -> str | None:
         return None
 
 
-_busy = threading.Lock()
+_local = threading.local()
+_busy, _blas_lock = threading.Lock(), threading.Lock()
+_blas_users = 0
+_blas_limit: Any = None
 # A forked worker may import us only after its parent has started Numba's threads.
 _inherited = multiprocessing.parent_process() is not None and _layer() is not None
 
 
 def _after_fork() -> None:
-    global _busy, _inherited
-    _busy = threading.Lock()
+    global _busy, _blas_lock, _inherited
+    _busy, _blas_lock = threading.Lock(), threading.Lock()
     _inherited = _inherited or _layer() is not None
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
-_local = threading.local()
 
-
-def limit_threads(count: int | None) -> int | None:
-    """Cap the threads that this Python thread's solves use; return the previous cap."""
-    previous, _local.limit = getattr(_local, "limit", None), count
-    return previous
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep this Python thread's kernels, and the process's BLAS, on one thread."""
+    global _blas_users, _blas_limit
+    previous, _local.serial = getattr(_local, "serial", False), True
+    with _blas_lock:
+        # The BLAS limit is shared: the first user sets it and the last restores it.
+        _blas_users += 1
+        _blas_limit = _blas_limit or threadpool_limits(1, "blas")
+    try:
+        yield
+    finally:
+        _local.serial = previous
+        with _blas_lock:
+            _blas_users -= 1
+            if _blas_users == 0:
+                _blas_limit.restore_original_limits()
+                _blas_limit = None
 
 
 def workers(work: float) -> int:
     """How many threads share a job of `work` elements."""
-    if work < PARALLEL_WORK or _inherited or getattr(_local, "limit", None) == 1:
+    if work < PARALLEL_WORK or _inherited or getattr(_local, "serial", False):
         return 1
-    return min(numba.get_num_threads(), getattr(_local, "limit", None) or 1 << 20)
+    return numba.get_num_threads()
 
 
 @functools.cache
@@ -69,14 +87,9 @@ def _serial_twin(kernel: Any) -> Any:
 
 def run(kernel: Any, work: float, *arguments: Any) -> None:
     """Call a `parallel=True` kernel, on threads if the job is large and they are free."""
-    count, lock = workers(work), _busy
-    if count == 1 or lock.locked():
+    lock = _busy
+    if workers(work) == 1 or lock.locked():
         _serial_twin(kernel)(*arguments)
-        return
-    with lock:
-        available = numba.get_num_threads()
-        numba.set_num_threads(count)
-        try:
+    else:
+        with lock:
             kernel(*arguments)
-        finally:
-            numba.set_num_threads(available)

@@ -64,11 +64,11 @@ def jacobian(
 
 @leaf
 def _move_distribution(
-    length: float, change: Floats, slope: Floats, per_cost: float, total: float, theta: Floats
+    length: float, change: Floats, slope: Floats, per_cost: float, least: float, total: float, theta: Floats
 ) -> None:
     for i in range(len(theta)):
         # An entry may shrink tenfold, and faster once emptying it would hardly change the cost.
-        floor = min(max(abs(slope[i] * theta[i]) * per_cost, 1e-6), 0.1) * theta[i]
+        floor = min(max(abs(slope[i] * theta[i]) * per_cost, least), 0.1) * theta[i]
         moved = theta[i] - length * change[i]
         theta[i] = floor if moved < floor else moved
     mass = row_sum(theta)
@@ -80,11 +80,11 @@ def _move_distribution(
 
 @njit(parallel=True, cache=True, **OPTIONS)
 def move_distributions(
-    length: float, change: Floats, slope: Floats, per_cost: float, totals: Floats, theta: Floats
+    length: float, change: Floats, slope: Floats, per_cost: float, least: float, totals: Floats, theta: Floats
 ) -> None:
     """θ -= length * change, kept non-negative and scaled to `totals` where those are positive."""
     for n in prange(len(theta)):
-        _move_distribution(length, change[n], slope[n], per_cost, totals[n], theta[n])
+        _move_distribution(length, change[n], slope[n], per_cost, least, totals[n], theta[n])
 
 
 @njit(cache=True, **OPTIONS)

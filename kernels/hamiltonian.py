@@ -32,6 +32,23 @@ def _quadratic(
 
 
 @leaf
+def _soften(
+    p: Floats, sign: float, base: Floats, mobility: Floats, width: float,
+    rate: Floats, cost: Floats, bend: Floats,
+) -> None:  # fmt: skip
+    """`_quadratic` with a logarithmic barrier on the chosen rate, which rounds off the kink."""
+    for k in range(len(rate)):
+        ease = np.sqrt(mobility[k])
+        slope = sign * p[k] * ease
+        root = np.sqrt(slope * slope + 4.0 * width * width)
+        speed = 0.5 * (root - slope) if slope < 0.0 else 2.0 * width * width / (root + slope)
+        gain = speed * (slope + 0.5 * speed) - width * width * (np.log(speed / width) + 0.5)
+        rate[k] = base[k] + ease * speed
+        cost[k] = base[k] * sign * p[k] + gain
+        bend[k] = mobility[k] * speed / root
+
+
+@leaf
 def _cap(
     p: Floats, sign: float, base: Floats, mobility: Floats, cap: Floats,
     rate: Floats, cost: Floats, bend: Floats,
@@ -74,7 +91,7 @@ def _exponential(
 @leaf
 def _hamiltonian_row(
     blocks: Ints, ends: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
-    exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
+    width: float, exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
     h: Floats, flow: Floats, rates: Floats, curvature: Floats,
 ) -> None:  # fmt: skip
     p, flux = stack_block(), stack_block()
@@ -97,6 +114,9 @@ def _hamiltonian_row(
             if sharpness > 0.0:
                 _exponential(p, sign, fixed, sharpness, rate, cost, bend)
                 continue
+            if width > 0.0:
+                _soften(p, sign, fixed, mobile, width, rate, cost, bend)
+                continue
             _quadratic(p, sign, fixed, mobile, rate, cost, bend)
             if len(cap):
                 _cap(p, sign, fixed, mobile, cap[side, first:last], rate, cost, bend)
@@ -116,18 +136,19 @@ def _hamiltonian_row(
 @njit(parallel=True, cache=True, **OPTIONS)
 def hamiltonian(
     blocks: Ints, ends: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
-    exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
+    width: float, exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
     h: Floats, flow: Floats, rates: Floats, curvature: Floats,
 ) -> None:  # fmt: skip
     """Add the potential and the edge terms to `h`; fill `flow` = Qᵀ mass, `rates`, `curvature`.
 
     `base`, `mobility` and `cap` are (2, links), `cap` (0, 0) when absent; `factor` is like `u`,
     or has no columns; `potential` has one row, or one per time step; `sharpness` 0 means upwind.
+    A positive `width` rounds off p⁻, in a game without cap or factor.
     """
     stride = 1 if len(potential) > 1 else 0
     for n in prange(len(u)):
         _hamiltonian_row(
-            blocks, ends, base, mobility, cap, sharpness, exponent, factor[n],
+            blocks, ends, base, mobility, cap, sharpness, width, exponent, factor[n],
             potential[n * stride], u[n], mass[n], h[n], flow[n], rates[n], curvature[n],
         )  # fmt: skip
 

@@ -140,9 +140,16 @@ def _relax_rows(
         above, below = lower[oz + before_z :], upper[oz + at :]
         x_above, x_below = x[cell + before_z :], x[cell + after_z :]
         merged = b[coarser[3] + ((z >> level[5]) * coarser[1] + (y >> level[6])) * coarser[2] :]
-        start, end = (z + y + colour) & 1, np.uint64(nx - 1)
-        for step in range((nx - start + 1) >> 1):
-            i = np.uint64(start + 2 * step)
+        start, stride, end = (z + y + colour) & 1, 2, np.uint64(nx - 1)
+        count = (nx - start + 1) >> 1
+        if restrict and colour:
+            # Black cells have just been relaxed, and keep a residual only where an odd side
+            # wraps round and makes them each other's neighbours.
+            seam = (ny & 1 and y in (0, ny - 1)) or (nz > 1 and nz & 1 and z in (0, nz - 1))
+            if not seam:
+                stride, count = nx - 1, min(count, 2) if nx & 1 and start == 0 else 0
+        for step in range(count):
+            i = np.uint64(start + stride * step)
             left, right = (i - one if i else end), (i + one if i != end else np.uint64(0))
             total = rhs[i] + north[i] * x_north[i] + south[i] * x_south[i]
             total += west[left] * own[left] + east[i] * own[right]
@@ -161,10 +168,7 @@ def _prolong_rows(level: Ints, coarser: Ints, first: int, last: int, x: Floats) 
         z, y = row // ny, row % ny
         own = x[level[3] + row * nx :]
         merged = x[coarser[3] + ((z >> level[5]) * coarser[1] + (y >> level[6])) * coarser[2] :]
-        # Only black cells: the red ones are relaxed next, from their neighbours alone.
-        start = (z + y + 1) & 1
-        for step in range((nx - start + 1) >> 1):
-            i = np.uint64(start + 2 * step)
+        for i in range(np.uint64(nx)):
             own[i] += merged[i >> shift]
 
 
@@ -207,8 +211,10 @@ def _perform(
                 rhs[i] = own[i] = 0.0
         own_rates = coarse if l else rates
         lower, upper = own_rates[0 if forward else 1], own_rates[1 if forward else 0]
-        colour = 1 if task == BLACK else 0
-        _relax_rows(level, coarser, lower, upper, inverse, colour, task == RESTRICT, first, last, b, x)
+        for colour in range(1 if task == BLACK else 0, 1 if task == RED else 2):
+            _relax_rows(
+                level, coarser, lower, upper, inverse, colour, task == RESTRICT, first, last, b, x
+            )
 
 
 @njit(parallel=True, cache=True, **OPTIONS)

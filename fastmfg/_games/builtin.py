@@ -105,11 +105,11 @@ class BuiltinGame(Game):
             terms.memo["potential"] = potential
         return terms.memo["potential"]
 
-    def _add_edges(self, terms: Terms, u: Floats, mass: Floats, factor: Floats | None) -> None:
+    def _add_edges(self, terms: Terms, u: Floats, mass: Floats, factor: Floats | None, width: float = 0.0) -> None:
         links = self._links
         run(
             hamiltonian, len(u) * links.count, links.blocks, links.ends, self._base,
-            self._mobility, self._cap, self._sharpness, self._exponent,
+            self._mobility, self._cap, self._sharpness, width, self._exponent,
             np.empty((len(u), 0)) if factor is None else factor, self._fixed_costs(terms), u, mass,
             terms.h, terms.flow, terms.rates, terms.curvature,
         )  # fmt: skip
@@ -121,7 +121,7 @@ class BuiltinGame(Game):
         derivatives: bool = True, smoothing: float = 0.0, policy_cost: bool = False,
     ) -> None:  # fmt: skip
         self._costs(terms, theta, derivatives)
-        self._add_edges(terms, u, mass, None)
+        self._add_edges(terms, u, mass, None, 0.0 if self._cap.size else smoothing)
 
     def _cost_names(self) -> list[str]:
         return [cost.name for cost in (self._coupling, self._interaction) if cost]

@@ -22,6 +22,9 @@ from .base import Coarsening, Terms
 from .builtin import BuiltinGame
 from .coarse_grids import ladder
 
+# Gradients below this count as flat.
+_FLAT = 1e-10
+
 
 class GridGame(BuiltinGame):
     """A continuous-state game, discretised on a grid:
@@ -156,18 +159,21 @@ class GridGame(BuiltinGame):
     ) -> None:  # fmt: skip
         self._costs(terms, theta, derivatives)
         if self._congestion is None and self._exponent == 2:
-            self._add_edges(terms, u, mass, None)
+            self._add_edges(terms, u, mass, None, smoothing)
             return
         links, q = self._links, self._exponent
         descent = np.empty(u.shape)
         run(squared_descent, u.size, links.blocks, links.ends, self._mobility, u, descent)
         # The floor keeps g finite on a flat u, where q < 2 makes it blow up.
-        floored = descent + (1e-24 if descent.any() else 1.0)
+        floor = smoothing**2 + (_FLAT**2 if descent.any() else 1.0)
+        floored = descent + floor
         factor = floored ** (q / 2 - 1)
         if self._congestion:
             resistance, growth = self._congestion_at(theta, terms.times)
             factor /= resistance
         self._add_edges(terms, u, mass, factor)
+        if smoothing and q != 2:
+            terms.h -= factor * smoothing**2 / q
         if not derivatives:
             return
         chosen = terms.rates - self._base
@@ -175,7 +181,8 @@ class GridGame(BuiltinGame):
             terms.slope += growth * factor * descent / q
             terms.crowding = chosen * -np.take(mass * growth, links.ends, axis=1)
         if q != 2:
-            self._add_cross_curvature(terms, chosen, mass * (q - 2) / (factor * floored))
+            trust = _steadiness(terms, floored) if q < 2 else 1.0
+            self._add_cross_curvature(terms, chosen, trust * mass * (q - 2) / (factor * floored))
 
     def _congestion_at(self, theta: Floats, times: Floats) -> tuple[Floats, Floats]:
         """c, and its logarithmic derivative in θ."""
@@ -225,3 +232,15 @@ class GridGame(BuiltinGame):
             None if self._drift is None else "drift",
             "exponential flux" if self._sharpness else None,
         )
+
+
+def _steadiness(terms: Terms, descent: Floats) -> Floats:
+    """Near 1 where |∇u| has hardly changed since the last iterate.
+
+    For q < 2 the tangent of the rates overshoots, and their secant is safe until u settles.
+    """
+    before = terms.memo.get("descent", 0.0)
+    if not np.array_equal(before, descent):
+        terms.memo["descent"] = descent
+        terms.memo["steadiness"] = np.sqrt(np.minimum(before, descent) / np.maximum(before, descent))
+    return terms.memo["steadiness"]

@@ -7,38 +7,34 @@ from .._links import entry_rows, find_entries
 from ..kernels import aggregation
 from ..kernels.aggregation import INSIDE, OUTSIDE, PROLONG, RELAX_DOWN, RELAX_UP, RESTRICT
 from ..kernels.jit import Floats, Ints
-from .sweeper import WANTED_CONTRACTION, CyclingSweeper, cycles_needed
+from .sweeper import WANTED_CONTRACTION, CyclingSweeper
 
 # Merging cells of a lattice overstates its diffusion about twofold.
 _SOFTENING = 0.45
 
 
 class AggregationSweeper(CyclingSweeper):
-    _rate = np.inf
-
     def _factor(self) -> None:
         # Aggregates follow the rates, which settle as Newton's method does: keep them if they work.
-        if self._rate < 1:
-            self._plan = self._cycle
-            rate = self._measure_contraction()
-            if rate <= max(WANTED_CONTRACTION, self._rate**0.8):
-                self._repeat(rate)
-                return
-        self._build()
-        relax = np.array([(RELAX_UP, 0), (RELAX_DOWN, 0)])
-        trials = []
-        for plan, softening in ((relax, 0.0), (self._cycle, _SOFTENING), (self._cycle, 0.0)):
-            self._plan, self._softening = plan, softening
-            trials.append((self._measure_contraction(), len(trials), plan, softening))
+        good = max(WANTED_CONTRACTION, self.rate**0.8)
+        if good < 1:
+            self.rate = self._measure_contraction()
+        if good >= 1 or self.rate > good:
+            self._build()
+            self._choose_cycle()
+        self.repeat()
+
+    def _choose_cycle(self) -> None:
+        relax, trials = np.array([(RELAX_UP, 0), (RELAX_DOWN, 0)]), []
+        cycle = self._cycle
+        for self._cycle, self._softening in ((relax, 0.0), (cycle, _SOFTENING), (cycle, 0.0)):
+            trials.append((self._measure_contraction(), self._cycle, self._softening))
             if trials[-1][0] <= WANTED_CONTRACTION:
                 break
-        self._rate, _, self._cycle, self._softening = min(trials)
-        self._repeat(self._rate)
+        self.rate, self._cycle, self._softening = min(trials, key=lambda trial: trial[0])
 
-    def _repeat(self, rate: float) -> None:
-        cycles = cycles_needed(rate)
+    def _plan_cycles(self, cycles: int) -> None:
         self._plan = np.tile(self._cycle, (cycles, 1))
-        self.contraction = min(rate, 1.0) ** cycles
 
     def _build(self) -> None:
         links = self.links
@@ -77,7 +73,7 @@ class AggregationSweeper(CyclingSweeper):
         self._scratch = np.empty((2, whole.nnz)), np.empty((3, whole.shape[0]))
         self._cycle = np.array(_cycle(0, [level.nnz + level.shape[0] for level in graphs]))
 
-    def _sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None:
+    def sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None:
         aggregation.sweep_aggregated(
             self._starts, *self._structure, self._places, self._plan, self._softening,
             self.rates[steps], self.tau[steps], self.leak[steps], self.weight[steps], forward,

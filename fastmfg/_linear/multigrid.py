@@ -1,5 +1,6 @@
 """Approximate sweeps on a 2-D or 3-D box, by geometric multigrid."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._vectors import Workspace
 from ..kernels import multigrid
 from ..kernels.jit import Floats, Ints
 from ..kernels.multigrid import BLACK, FINISH, PROLONG, RED, RESTRICT, START
-from .sweeper import WANTED_CONTRACTION, CyclingSweeper, cycles_needed
+from .sweeper import WANTED_CONTRACTION, CyclingSweeper
 
 
 class MultigridSweeper(CyclingSweeper):
@@ -61,18 +62,16 @@ class MultigridSweeper(CyclingSweeper):
             multigrid.factor_grid, steps * self.links.size, self._levels, self._ratios,
             self._volume, self.rates, shift, self._coarse, self._inverse, self._depth,
         )  # fmt: skip
-        while True:
-            self._plans = _plans(len(self._levels), int(self._depth.max()), self._visits, 1)
-            rate = self._measure_contraction()
-            if rate <= WANTED_CONTRACTION or self._visits == 2:
+        for self._visits in (1, 2):
+            self.rate = self._measure_contraction()
+            if self.rate <= WANTED_CONTRACTION:
                 break
-            self._visits = 2
-        cycles = cycles_needed(rate)
-        if cycles > 1:
-            self._plans = _plans(len(self._levels), int(self._depth.max()), self._visits, cycles)
-        self.contraction = min(rate, 1.0) ** cycles
+        self.repeat()
 
-    def _sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None:
+    def _plan_cycles(self, cycles: int) -> None:
+        self._plans = _plans(len(self._levels), int(self._depth.max()), self._visits, cycles)
+
+    def sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None:
         work = 8 * self.links.size if self.links.size >= multigrid.SHARED_CELLS else 0
         run(
             multigrid.sweep_grid, work, self._levels, self.rates[steps], self._coarse[steps],
@@ -81,6 +80,7 @@ class MultigridSweeper(CyclingSweeper):
         )  # fmt: skip
 
 
+@functools.lru_cache(maxsize=64)
 def _plans(levels: int, deepest: int, visits: int, cycles: int) -> Ints:
     """The tasks of a step for each depth: V-cycles, or W-cycles with two `visits`."""
 

@@ -11,7 +11,6 @@ from ..kernels.jit import Floats
 
 #: Approximate solvers repeat their cycle until a step's error shrinks by this factor.
 WANTED_CONTRACTION = 0.4
-_MOST_CYCLES = 40
 
 
 class Sweeper(abc.ABC):
@@ -47,15 +46,29 @@ class CyclingSweeper(Sweeper):
     """An approximate sweeper, which measures how well its cycles work."""
 
     exact = False
+    #: The contraction of one cycle.
+    rate = math.inf
 
     @abc.abstractmethod
-    def _sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None: ...
+    def _plan_cycles(self, cycles: int) -> None: ...
+
+    def repeat(self, cycles: int | None = None) -> None:
+        """Set the cycles of each step; by default as many as their rate asks for."""
+        if cycles is None:
+            rate = min(max(self.rate, WANTED_CONTRACTION), 0.9)
+            cycles = math.ceil(math.log(WANTED_CONTRACTION) / math.log(rate) - 0.2)
+        self._plan_cycles(cycles)
+        self.contraction = min(self.rate, 1.0) ** cycles
+
+    @abc.abstractmethod
+    def sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None: ...
 
     def sweep(self, y: Floats, forward: bool) -> None:
-        self._sweep_steps(slice(None), y, forward)
+        self.sweep_steps(slice(None), y, forward)
 
     def _measure_contraction(self) -> float:
-        """The worst factor by which the current plan shrinks an error, on a few time steps."""
+        """The worst factor by which one cycle shrinks an error, on a few time steps."""
+        self._plan_cycles(1)
         active = np.flatnonzero(self.tau)
         start = 1.0 + np.cos(np.arange(self.links.size) * (7.0 / self.links.size))
         y, worst = np.empty((2, self.links.size)), 0.0
@@ -65,7 +78,7 @@ class CyclingSweeper(Sweeper):
                 for _ in range(4):
                     # The right side is then zero, and the starting guess is the error.
                     y[1 - forward], y[int(forward)] = error, error / -w
-                    self._sweep_steps(slice(n, n + 1), y, forward)
+                    self.sweep_steps(slice(n, n + 1), y, forward)
                     error = w * y[int(forward)] + (1 - w) * y[1 - forward]
                     sizes.append(np.abs(error).sum())
                 if not np.isfinite(sizes[-1]):
@@ -73,10 +86,3 @@ class CyclingSweeper(Sweeper):
                 if sizes[1] > 1e-12 * self.links.size:
                     worst = max(worst, math.sqrt(sizes[3] / sizes[1]))
         return worst
-
-
-def cycles_needed(contraction: float) -> int:
-    if contraction <= WANTED_CONTRACTION:
-        return 1
-    needed = math.log(WANTED_CONTRACTION) / math.log(min(contraction, 0.999))
-    return min(math.ceil(needed - 0.2), _MOST_CYCLES)

@@ -102,7 +102,7 @@ class Flow:
             if (better := self._complete(other, tol)) <= tol:
                 answer, residual = other, better
         if residual <= tol:
-            residual = max(residual, 0.1 * self.sweeps.aftereffect())
+            residual = max(residual, 0.1 * self.sweeps.aftereffect(self.equations.residual[1]))
         problem.impose_data(answer)
         return answer, residual
 

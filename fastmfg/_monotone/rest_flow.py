@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from .._easing import Easing
-from .._rest import RestEquations, RestProblem
+from .._rest import RestProblem
+from .._rest_equations import RestEquations
 from .._threads import run
 from .._vectors import Workspace
 from ..kernels.jit import Floats
@@ -45,13 +46,10 @@ class RestFlow:
     def finish(self, state: Floats, tol: float) -> tuple[Floats, float]:
         answer, equations = state.copy(), self.equations
         residual = self._measure(answer)
-        if tol < residual < math.inf and not equations.weak and not answer[1].all():
+        if tol < residual < math.inf and not self.problem.weak and not answer[1].all():
             # Where nobody is, the projection hides the value equation: solve it there too.
             other = answer.copy()
-            for _ in range(20):
-                equations.evaluate(other, Easing(), derivatives=False)
-                equations.factor(self.problem.game.discount or 1e-2 * equations.pace)
-                other[0, 0] += equations.sweep(equations.defect[0], False)
+            equations.respond_best(other)
             if (better := self._measure(other)) <= tol:
                 return other, better
         return answer, residual

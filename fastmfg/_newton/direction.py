@@ -22,6 +22,9 @@ from ..kernels.jit import Floats
 
 SWEEPS, COUPLED, BANDED = range(3)
 
+#: What to subtract from u and from θ, and the share of the linear residual that this leaves.
+Direction = tuple[tuple[Floats, Floats], float]
+
 # Sweeps tried before asking what a stronger method would cost, and the most ever spent on a step.
 _PATIENCE, _MOST_ITERATIONS = 60, 1500
 
@@ -35,10 +38,34 @@ class Directions:
         self._patience = _PATIENCE
         self._planning = self.equations.problem.target is not None
 
-    def find(self, state: Floats, easing: Easing, rtol: float) -> tuple[Floats, Floats] | None:
-        """What to subtract from u and θ, after `Sweeps.measure`; None if the system defeats us."""
-        terms = self.equations.terms
-        if self.equations.links.size <= 8 and (terms.far or self._planning) and self._fits_banded():
+    def find(self, state: Floats, easing: Easing, rtol: float) -> Direction:
+        """The Newton step at a state that `Sweeps.measure` has just seen."""
+        equations = self.equations
+        self._fit_strength()
+        while self.strength == SWEEPS:
+            patience = self._patience
+            step, reduction = self._by_sweeps(rtol, patience)
+            if reduction <= rtol:
+                return step, reduction
+            self._escalate(patience * math.log(rtol) / math.log(min(0.99, reduction)))
+            if reduction <= 0.2 or (self.strength == SWEEPS and self._patience <= patience):
+                return step, reduction
+            if self.strength == SWEEPS:
+                equations.evaluate(state, easing)
+                self.sweeps.measure(state)
+        equations.evaluate(state, easing)  # sweeps have overwritten the residual
+        if self.strength == COUPLED:
+            limit = 150 if self._fits_banded() else _MOST_ITERATIONS // 3
+            step, reduction = self._by_coupled_sweeps(rtol, limit)
+            if reduction <= max(rtol, 0.2) or not self._fits_banded():
+                return step, reduction
+            self.strength = BANDED
+        x = solve_banded(equations.jacobian, equations.residual)
+        return (x[0], x[1]), 0.0
+
+    def _fit_strength(self) -> None:
+        far = self.equations.terms.far
+        if self.equations.links.size <= 8 and (far or self._planning) and self._fits_banded():
             self.strength = BANDED
         elif self._planning:
             self.strength = max(self.strength, COUPLED)
@@ -47,69 +74,41 @@ class Directions:
         if self.strength == COUPLED and not self._planning and not self._coupled_pattern():
             self.strength = SWEEPS
 
-        if self.strength == SWEEPS:
-            before = self.sweeps.count
-            step, reduction = self._by_sweeps(state, rtol, self._patience)
-            spent = self.sweeps.count - before
-            if not reduction <= rtol:
-                self._escalate(spent * math.log(rtol) / math.log(min(reduction, 0.99) or 0.5))
-            if reduction <= max(rtol, 0.2):
-                return step
-            if self.strength == SWEEPS and spent >= _MOST_ITERATIONS // 2:
-                return step if reduction < 0.9 else None
-            self.equations.evaluate(state, easing)
-            if self.strength == SWEEPS:
-                self.sweeps.measure(state)
-                step, reduction = self._by_sweeps(state, rtol, self._patience)
-                return step if reduction < 0.9 else None
-        else:
-            self.equations.evaluate(state, easing)
-        if self.strength == COUPLED:
-            limit = 150 if self._fits_banded() else _MOST_ITERATIONS // 3
-            step, reduction = self._by_coupled_sweeps(rtol, limit)
-            if reduction <= max(rtol, 0.2) or not self._fits_banded():
-                return step if reduction < 0.9 else None
-            self.strength = BANDED
-        x = solve_banded(self.equations.jacobian, self.equations.residual)
-        return (x[0], x[1]) if np.isfinite(x).all() else None
-
     def _escalate(self, expected_sweeps: float) -> None:
         """Sweeps ran out of patience: change method, or give them more."""
         links, terms = self.equations.links, self.equations.terms
         pattern = self._coupled_pattern()
-        self._patience = _MOST_ITERATIONS
+        again, self._patience = self._patience > _PATIENCE, _MOST_ITERATIONS
         # In pairs of sweeps, for some 20 iterations.
         graph = links.size + links.count
         cost = 20 * (2 + 2 * pattern.entries / graph) + pattern.work / graph / 4 if pattern else math.inf
         large = math.prod(self.equations.problem.shape) > SPARE_MEMORY / 32
         if terms.far and self._fits_banded():
             self.strength = BANDED
-        elif pattern and not expected_sweeps < cost * (3 if large else 1):
+        elif pattern and (again or expected_sweeps > cost * (3 if large else 1)):
             self.strength = COUPLED
         elif pattern:
-            self._patience = int(cost * (4 if large else 1.5))
+            self._patience = max(int(cost * (4 if large else 1.5)), _PATIENCE + 1)
 
     def _fits_banded(self) -> bool:
         _, nodes, size = self.equations.problem.shape
         return banded_memory(nodes, size) <= SPARE_MEMORY and nodes * size**3 <= 1e9
 
-    def _coupled_pattern(self, steps: int | None = None) -> Pattern | None:
-        links, steps = self.equations.links, steps or self.equations.mesh.size
+    def _coupled_pattern(self) -> Pattern | None:
+        links, steps = self.equations.links, self.equations.mesh.size
         graph = links.size + links.count
         memory = available_memory() / 8 / 2 / steps - 24 * links.size
-        return full_pattern(links, max(50 * graph, 1e9 / steps), min(memory / 4, 60 * graph))
+        return full_pattern(links, max(50 * graph, 3e8 / steps), min(memory / 4, 60 * graph))
 
     def _weights(self) -> Floats:
         """Krylov methods weigh u and θ as the convergence test does."""
         sweeps = self.sweeps
         return np.stack(np.broadcast_arrays(sweeps.u_size**-2, sweeps.theta_size**-2))
 
-    def _by_sweeps(
-        self, state: Floats, rtol: float, limit: int
-    ) -> tuple[tuple[Floats, Floats], float]:
+    def _by_sweeps(self, rtol: float, limit: int) -> Direction:
         equations, sweeps, workspace = self.equations, self.sweeps, self.workspace
         move = equations.residual
-        if not sweeps.backward.exact:
+        if not (sweeps.backward.exact and sweeps.forward.exact):
 
             def apply(x: Floats, out: Floats) -> None:
                 equations.jacobian(x, out)
@@ -154,7 +153,7 @@ class Directions:
             and terms.slope.min() >= 0
         )
 
-    def _by_coupled_sweeps(self, rtol: float, limit: int) -> tuple[tuple[Floats, Floats], float]:
+    def _by_coupled_sweeps(self, rtol: float, limit: int) -> Direction:
         equations, workspace = self.equations, self.workspace
         precondition = self._coupled_preconditioner()
         shape = equations.problem.shape
@@ -179,7 +178,7 @@ class Directions:
             pattern = pattern if links.size <= 1024 else None
         steps = slice(None) if pattern else slice(-1, None)
         factors = CoupledSteps(
-            links, pattern or self._coupled_pattern(1) or bare_pattern(links), self.workspace
+            links, pattern or full_pattern(links, 2e10, available_memory() / 128) or bare_pattern(links), self.workspace
         )
         weight = mesh.weight.copy()
         if give is not None:

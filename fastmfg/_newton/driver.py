@@ -40,12 +40,14 @@ def solve_by_newton(
             with contextlib.suppress(CostError):
                 solver.complete_guess(state)
         converged = solver.solve(state, Easing(), tol)
-        if not converged and patient:
+        if not converged and patient and not solver.at_rounding:
             converged, smoothing = _fall_back(solver, state, guess, tol)
     except OutOfIterations:
         reason = "max_iter was reached; raise it"
     finally:
         monitor.sweeps += solver.sweep_count
+    if solver.at_rounding:
+        reason = "rounding errors allow no less; raise tol"
     if not converged or smoothing:
         solver.measure(state, Easing(smoothing=smoothing))
     if not converged and solver.cost_error and patient and monitor.iterations < monitor.limit:
@@ -64,9 +66,9 @@ def _fall_back(solver: Any, state: Floats, guess: Floats | None, tol: float) -> 
     if guess is not None:
         # Continuation forgets the guess, which may be there to choose among equilibria.
         state[:] = guess
-        if fallbacks.settle(solver, state, Easing(), tol, (3, 10)):
+        if fallbacks.settle(solver, state, tol, (3, 10)):
             return True, 0.0
-    return fallbacks.rescue(solver, state, problem.cold_start, tol), 0.0
+    return fallbacks.rescue(solver, state, tol), 0.0
 
 
 def _climb(
@@ -86,7 +88,7 @@ def _climb(
         solver = kind(coarse, workspace, monitor.silent(), solver)
         solved = solver.solve(state, Easing(), tol, gain=_COARSE_GAIN)
         if not solved and patient:
-            solved = fallbacks.rescue(solver, state, coarse.cold_start, max(tol, 1e-4))
+            solved = fallbacks.rescue(solver, state, max(tol, 1e-4))
         monitor.sweeps += solver.sweep_count * coarse.shape[2] / size
         if not solved:  # a coarse grid can misrepresent a game that the finer ones serve well
             state = earlier = None

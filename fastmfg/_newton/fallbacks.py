@@ -1,110 +1,89 @@
 """What to try when Newton's method stalls: easier games first, then back to the real one."""
 
-import contextlib
+import contextlib, os
+import math
+
+import numpy as np
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import replace
 
 from .._checks import CostError
 from .._easing import Easing
 from ..kernels.jit import Floats
+from .solver import Solver
+
+#: A family of games that leads to the real one as its parameter, the level, falls to 0.
+Path = Callable[[float], Easing]
 
 # Games on the way need only be solved well enough to start the next.
 _WAYPOINT_TOL = 1e-3
-# Mixed strategies are accepted at this exploitability, relative to u, if rounding allows no less.
+# Newton steps after which a path is given up.
+_MOST_STEPS = 300
+# Mixed strategies are accepted at this relative exploitability, if rounding allows no less.
 _MIXED_TOL = 1e-6
 
 
-class Solver(Protocol):
-    residual: float
-    steps: int
-
-    def solve(
-        self, state: Floats, easing: Easing, tol: float, *, patience: int = ..., gain: float = ...
-    ) -> bool: ...
-    def play(self, state: Floats, easing: Easing, share: float) -> None: ...
-    def exploitability(self, state: Floats, smoothing: float) -> float: ...
+def _smoothed(level: float) -> Easing:
+    return Easing(smoothing=level)
 
 
-def _viscous(level: float) -> Easing:
-    return Easing(stirring=level)
+def _interior(level: float) -> Easing:
+    return Easing(smoothing=level, barrier=level**2, stragglers=0.1 * min(level, 1.0))
+
+
+def _viscous_and_indifferent(level: float) -> Easing:
+    return Easing(reaction=1 / (1 + level), stirring=level, stragglers=0.1 * min(level, 1.0))
 
 
 def _indifferent(level: float) -> Easing:
-    return Easing(reaction=1 / (1 + level))
+    return Easing(reaction=1 / (1 + level), stragglers=0.1 * min(level, 1.0))
 
 
-def _both(level: float) -> Easing:
-    return Easing(reaction=1 / (1 + level), stirring=level)
-
-
-def rescue(solver: Solver, state: Floats, start: Callable[[], Floats], tol: float) -> bool:
-    """Solve in place by continuation from `start()`, or after rounds of fictitious play."""
-    for path in (_both, _viscous, _indifferent):
-        if _enter(solver, state, start, path, tol) and _descend(solver, state, path, tol):
+def rescue(solver: Solver, state: Floats, tol: float) -> bool:
+    """Solve in place by continuation from a cold start, or after rounds of fictitious play."""
+    problem = solver.problem
+    paths = (_interior, _viscous_and_indifferent, _indifferent)
+    paths = eval(os.environ["PATHS"]) if "PATHS" in os.environ else paths
+    for path in paths:
+        level = _enter(solver, state, problem.cold_start, path)
+        if level and _descend(solver, state, path, level, tol):
             return True
-    state[:] = start()
-    return settle(solver, state, Easing(), tol)
+        if solver.at_rounding:
+            return False
+    state[:] = problem.cold_start()
+    return settle(solver, state, tol, (1, 3, 10, 30, 100))
 
 
-def settle(
-    solver: Solver, state: Floats, easing: Easing, tol: float, stops: tuple[int, ...] = (3, 10, 30, 100)
-) -> bool:
-    """Fictitious play, which finds stable equilibria also of games that are not monotone."""
-    rounds = 0
+def settle(solver: Solver, state: Floats, tol: float, stops: tuple[int, ...]) -> bool:
+    """Fictitious play, which finds stable equilibria also of games that are not monotone.
+
+    Newton's method tries to finish after each number of rounds in `stops`.
+    """
     with contextlib.suppress(CostError):
-        for until in stops:
-            for rounds in range(rounds, until):  # noqa: B020
-                solver.play(state, easing, 2 / (rounds + 3))
-            played = state.copy()
-            if solver.solve(state, easing, tol):
-                return True
-            state[:] = played
+        for played in range(1, stops[-1] + 1):
+            reached = state.copy()
+            solver.play(state, 2 / (played + 1))
+            if not np.isfinite(state).all():
+                state[:] = reached
+                break
+            if played in stops:
+                reached = state.copy()
+                if solver.solve(state, Easing(), tol):
+                    return True
+                state[:] = reached
     return False
 
 
-def _enter(solver, state, start, path, tol):
-    for level in (1.0, 30.0, 1000.0):
-        state[:] = start()
-        if solver.solve(state, path(level), _WAYPOINT_TOL):
-            solver.level = level
-            return True
-    return False
-
-
-def _descend(solver, state, path, tol):
-    level, factor, leap = solver.level, 3.0, False
-    while factor > 1.02:
-        solved, before = state.copy(), solver.steps
-        trial = 0.0 if leap or level < 1e-12 else level / factor
-        if solver.solve(state, path(trial), _WAYPOINT_TOL if trial else tol, patience=4 if trial else 6):
-            if not trial:
-                return True
-            spent = solver.steps - before
-            level, leap = trial, spent <= 1
-            factor = min(factor ** (2 if spent <= 2 else 1.3 if spent <= 4 else 1), 100.0)
-        else:
-            state[:] = solved
-            if level < 1e-12:
-                return False
-            factor, leap = factor if leap else factor**0.4, False
-    return False
-
-
-def smooth_away(solver: Solver, state: Floats, start: Callable[[], Floats], tol: float) -> float | None:
+def smooth_away(
+    solver: Solver, state: Floats, start: Callable[[], Floats], tol: float
+) -> float | None:
     """Solve a bang-bang game through a vanishing smoothing; return its last width, or None."""
-
-    def smoothed(level: float) -> Easing:
-        return Easing(smoothing=level)
-
-    if not _enter(solver, state, start, smoothed, tol):
-        return None
-    level, factor, accepted = solver.level, 3.0, None
+    level, factor, accepted = _enter(solver, state, start, _smoothed), 3.0, None
     while factor > 1.05 and level > 1e-13:
         solved, before = state.copy(), solver.steps
-        if solver.solve(state, smoothed(level / factor), tol, patience=6):
+        if solver.solve(state, _smoothed(level / factor), tol, patience=6):
             level /= factor
-            spent = solver.steps - before
-            factor = min(factor ** (1.5 if spent <= 4 else 1), 30.0)
+            factor = min(factor ** (1.5 if solver.steps - before <= 4 else 1), 30.0)
             loss = solver.exploitability(state, level)
             if loss <= tol:
                 return level
@@ -112,4 +91,48 @@ def smooth_away(solver: Solver, state: Floats, start: Callable[[], Floats], tol:
         else:
             state[:] = solved
             factor **= 0.4
+    solver.at_rounding = False
     return accepted
+
+
+def _enter(solver: Solver, state: Floats, start: Callable[[], Floats], path: Path) -> float:
+    """Solve some game on the path; return its level, or 0."""
+    for level in (1.0, 30.0, 1000.0):
+        entry = path(level)
+        state[:] = start()
+        if solver.solve(state, entry, _WAYPOINT_TOL):
+            return level
+
+        def aloof(distance: float, entry: Easing = entry) -> Easing:
+            """The entry, with players who hardly heed the crowd or the target."""
+            return replace(entry, reaction=entry.reaction / (1 + distance), lenience=distance)
+
+        state[:] = start()
+        if solver.solve(state, aloof(100.0), _WAYPOINT_TOL) and _descend(
+            solver, state, aloof, 100.0, _WAYPOINT_TOL
+        ):
+            return level
+    return 0.0
+
+
+def _descend(solver: Solver, state: Floats, path: Path, level: float, tol: float) -> bool:
+    """Lower the level by factors that adapt, and leap to 0 once it no longer matters much."""
+    factor, leap, leapt_from = 3.0, False, math.inf
+    last_step = solver.steps + _MOST_STEPS
+    while factor > 1.02 and solver.steps < last_step and not solver.at_rounding:
+        solved, before = state.copy(), solver.steps
+        trial = 0.0 if leap or level < 1e-12 else level / factor
+        patience = 8 if factor > 1.5 else 12
+        if solver.solve(state, path(trial), _WAYPOINT_TOL if trial else tol, patience=patience):
+            if not trial:
+                return True
+            spent = solver.steps - before
+            level, leap = trial, spent <= 2 and 30 * trial < leapt_from
+            factor = min(factor ** (2 if spent <= 3 else 1.4 if spent <= 7 else 1), 100.0)
+        elif level < 1e-12:
+            return False
+        else:
+            state[:] = solved
+            factor, leapt_from = (factor, level) if leap else (factor**0.4, leapt_from)
+            leap = False
+    return False

@@ -1,11 +1,9 @@
-"""Newton's iteration on one problem."""
+"""Newton's iteration on one time-dependent problem, in u and θ together."""
 
-import math
-import os
+import math, os
 
 import numpy as np
 
-from .._checks import CostError
 from .._easing import Easing
 from .._equations import Equations
 from .._monitor import Monitor
@@ -13,108 +11,123 @@ from .._problem import Problem
 from .._response import exploitability, follow_rates, respond_best
 from .._sweeps import Sweeps
 from .._threads import run
-from .._vectors import Workspace, combine
+from .._vectors import Workspace, combine, peaks
 from ..kernels.equations import move_distributions
 from ..kernels.jit import Floats
 from .direction import SWEEPS, Directions
+from .solver import Solver
 
-# Below this residual, steps are taken without keeping a way back.
-_SAFE_RESIDUAL = 1e-3
+Step = tuple[Floats, Floats]
+
+# Below this residual the equations are nearly linear, and a step needs no way back.
+_LINEAR = 1e-3
 DEBUG = os.environ.get("DBG")
 
-class Newton:
+
+class Newton(Solver):
+    problem: Problem
+
     def __init__(
         self, problem: Problem, workspace: Workspace, monitor: Monitor, coarser: "Newton | None"
     ) -> None:
-        self.problem, self.monitor = problem, monitor
+        super().__init__(problem, monitor)
         self.equations = Equations(problem, workspace)
         self.sweeps = Sweeps(self.equations)
         self.directions = Directions(self.sweeps, coarser.directions.strength if coarser else SWEEPS)
-        self.residual = math.inf
-        self.steps = 0
-        #: Why a user's function last made a step fail.
-        self.cost_error: CostError | None = None
+        self._stalls = 0
 
     @property
     def sweep_count(self) -> int:
         return self.sweeps.count
 
     def exploitability(self, state: Floats, smoothing: float) -> float:
-        """Relative to the size of u."""
         return exploitability(self.problem, state, smoothing) / self.sweeps.u_size
-
-    def value_size(self) -> float:
-        return self.sweeps.u_size
 
     def complete_guess(self, state: Floats) -> None:
         """A guess that is flat in u or in θ says nothing about it: derive it from the other."""
-        flat_u, flat_theta = (np.ptp(x, axis=1).max(initial=0) == 0 for x in (state[0, :-2], state[1, 2:]))
+        flat_u, flat_theta = (not np.ptp(x, axis=1).any() for x in (state[0, :-2], state[1, 2:]))
         if flat_u and not flat_theta:
             respond_best(self.sweeps, state, Easing(), 1e-3)
         elif flat_theta and not flat_u:
             follow_rates(self.sweeps, state, Easing(), 1e-3)
 
-    def play(self, state: Floats, easing: Easing, share: float) -> None:
-        """One round of fictitious play: a share of the crowd adopts the best response."""
-        respond_best(self.sweeps, state, easing, 1e-4)
+    def play(self, state: Floats, share: float) -> None:
+        respond_best(self.sweeps, state, Easing(), 1e-4)
         crowd = state[1].copy()
-        follow_rates(self.sweeps, state, easing, 1e-4)
+        follow_rates(self.sweeps, state, Easing(), 1e-4)
         combine(1 - share, crowd, share, state[1])
 
-    def measure(self, state: Floats, easing: Easing) -> float:
-        try:
-            self.equations.evaluate(state, easing)
-        except CostError as error:
-            self.cost_error, self.residual = error, math.inf
-        else:
-            self.residual = self.sweeps.measure(state)
-        return self.residual
+    def _residual(self, state: Floats, easing: Easing) -> float:
+        self.equations.evaluate(state, easing)
+        return self.sweeps.measure(state)
 
     def solve(
         self, state: Floats, easing: Easing, tol: float, *, patience: int = 8, gain: float = 0.0
     ) -> bool:
-        """Iterate in place; false once `patience` steps in a row bring no real progress.
-
-        With `gain`, stop as soon as the residual has shrunk by that factor, without a last check.
-        """
         error = self._error(self.measure(state, easing), tol)
-        tol = max(tol, min(gain * error, 1e-3))
+        tol = max(tol, min(gain * error, _LINEAR))
         best, idle = error, 0
         while error > tol:
             if idle >= patience or error == math.inf:
+                self._stalls += 1
                 return False
-            rtol = min(max(min(0.05, 3 * error), 0.3 * tol / error, 1e-5), 0.3)
+            self.monitor.before_step()
+            rtol = self._linear_tolerance(error, tol, idle)
             if self.problem.target is not None:
                 self.equations.give = self._give(state)
-            self.monitor.before_step()
             c0 = self.sweeps.count
-            step = self.directions.find(state, easing, rtol)
-            if step is None:
+            step, reduction = self.directions.find(state, easing, rtol)
+            if not (reduction < 0.9 and all(np.isfinite(peaks(x)).all() for x in step)):
                 return False
+            if idle > 1 and error < 0.1 * _LINEAR and reduction <= rtol:
+                # Without diffusion, sweeps amplify rounding errors by up to 1/δ². The full
+                # solution of the linearised equations does not, and it is the better measure.
+                remaining = max(self.sweeps.size_of(*step), 0.1 * self.sweeps.aftereffect(step[1]))
+                if remaining <= 0.1 * tol:
+                    self.residual = min(self.residual, 10 * remaining)
+                    return True
+                if idle > 3 and remaining < 1e-11:
+                    self.at_rounding = True
+                    return False
             self.steps += 1
-            if gain and error < _SAFE_RESIDUAL / 10 and rtol * error < tol and self.steps == 1:
+            if gain and self.steps == 1 and error < 0.1 * _LINEAR and reduction * error < tol:
                 self._move(state, step, 1.0)
                 return True
             self._advance(state, step, easing)
             self.monitor.after_step(self.residual, easing != Easing())
-            if DEBUG: print(f"   d={state.shape[2]} {easing} err {error:.2e} -> {self.residual:.2e} sweeps {self.sweeps.count-c0} str {self.directions.strength} rho {self.sweeps.backward.contraction:.2f}")
+            if DEBUG: print(f"   d={state.shape[2]} r{easing.reaction:.3g} s{easing.stirring:.2g} w{easing.smoothing:.2g} err {error:.2e} -> {self.residual:.2e} sweeps {self.sweeps.count-c0} str {self.directions.strength} red {reduction:.1e} rho {self.sweeps.backward.contraction:.2f}")
             error = self._error(self.residual, tol)
             best, idle = (error, 0) if error < 0.7 * best else (best, idle + 1)
         return True
 
+    def _linear_tolerance(self, error: float, tol: float, idle: int) -> float:
+        """No tighter than the linearisation deserves, or than `tol` needs."""
+        if self.problem.target is not None and (self._stalls or self.problem.shape[2] <= 512):
+            return 1e-10  # levels of the last u are nearly free, and they dominate the norm
+        if self._stalls > 1:  # stiff modes dominate the norm, and hide the errors that matter
+            return 1e-3 / min(max(error, 1.0), 100.0)
+        deserved = min(0.05 * 0.1 ** min(idle, 2), 3 * error)
+        return min(max(deserved, 0.3 * tol / error, 1e-5), 0.3)
+
     def _error(self, residual: float, tol: float) -> float:
-        return max(residual, 0.1 * self.sweeps.aftereffect()) if residual <= tol else residual
+        if residual > tol:
+            return residual
+        return max(residual, 0.1 * self.sweeps.aftereffect(self.equations.residual[1]))
 
     def _give(self, state: Floats) -> Floats:
-        """Lets the last θ yield to large changes of the last u: a proximal term, which vanishes."""
-        assert self.problem.target is not None
-        mass = state[1, -1] + self.problem.target
-        softness = max(1e-4 * min(self.residual, 1.0), 1e-10) / max(self.sweeps.u_size, 1e-2)
-        return softness * (mass + 1e-30 * mass.max())
+        """A proximal term on the last u, which vanishes with the residual. Where the target is
+        empty it is so large that it holds u."""
+        target = self.problem.target
+        assert target is not None
+        stragglers = state[1, -1, target == 0].sum()
+        distance = min(max(self.residual, 1e-6), max(stragglers, 1e-12) if stragglers else 1.0)
+        softness = 1e-4 * distance / max(np.abs(state[0, -1]).max(), 1e-2)
+        give = softness * (state[1, -1] + target) + self.equations.penalty
+        return np.where(target > 0, give, 1e20)
 
-    def _advance(self, state: Floats, step: tuple[Floats, Floats], easing: Easing) -> None:
+    def _advance(self, state: Floats, step: Step, easing: Easing) -> None:
         """Take the step, or less of it if the result cannot be evaluated."""
-        if self.residual < _SAFE_RESIDUAL:
+        if self.residual < _LINEAR and self.cost_error is None:
             self._move(state, step, 1.0)
             self.measure(state, easing)
             return
@@ -125,12 +138,16 @@ class Newton:
                 return
             state[:] = start
 
-    def _move(self, state: Floats, step: tuple[Floats, Floats], length: float) -> None:
+    def _move(self, state: Floats, step: Step, length: float) -> None:
         problem = self.problem
         combine(-length, step[0], 1.0, state[0])
-        per_cost = problem.mesh.horizon / self.sweeps.u_size
         run(
             move_distributions, state[1].size, length, step[1][1:], self.equations.terms.slope,
-            per_cost, problem.totals, state[1, 1:],
+            problem.mesh.horizon / self.sweeps.u_size, max(self.residual, 1e-6), problem.totals,
+            state[1, 1:],
         )  # fmt: skip
         problem.impose_data(state)
+        if problem.target is not None and not self.equations.penalty:
+            # A constant in the last u changes nothing: keep u small where the players are.
+            level = (state[0, -1] * problem.target).sum()
+            state[0] -= problem.mesh.fading(problem.game.discount)[:, None] * level

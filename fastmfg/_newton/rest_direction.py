@@ -4,8 +4,10 @@
     [ B + b       s - (Q + D)ᵀ] [δθ] = [ net flow   ]
 
 The damping is s forward in time, or b and c along the monotone flow. The row of a state that is
-to be empty reads -δθ = θ. Without exits, two rank-one terms stand for k and for the total mass.
+to be empty reads -δθ = θ. Without exits, δk and the total mass border the system.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,10 +16,12 @@ from .._linear.choice import SPARE_MEMORY
 from .._linear.coupled import CoupledSteps
 from .._linear.pattern import Pattern, bare_pattern, full_pattern
 from .._memory import available_memory
-from .._rest import RestEquations
+from .._rest_equations import RestEquations
 from .._vectors import Workspace
 from ..kernels import operators
 from ..kernels.jit import Floats
+
+Preconditioner = Callable[[Floats], Floats]
 
 _PATIENCE, _MOST_ITERATIONS = 400, 1000
 
@@ -25,10 +29,8 @@ _PATIENCE, _MOST_ITERATIONS = 400, 1000
 class RestDirections:
     def __init__(self, equations: RestEquations, workspace: Workspace) -> None:
         self.equations, self.workspace = equations, workspace
-        links = equations.links
-        graph = links.size + links.count
-        self._exact = self._pattern(max(100 * graph, 2e7))
-        self._by_sweeps = not equations.weak and self._exact is None
+        self._exact = self._pattern(max(100 * (equations.links.size + equations.links.count), 2e7))
+        self._sweeps_work = self._exact is None
 
     def _pattern(self, most_work: float) -> Pattern | None:
         return full_pattern(self.equations.links, most_work, available_memory() / 128)
@@ -36,12 +38,12 @@ class RestDirections:
     def find(self, state: Floats, damping: float, rtol: float) -> Floats:
         """What to add to the state, as (2, d), once the equations are measured."""
         right = self._set_up(state, damping)
-        if self._by_sweeps:
+        if self._sweeps_work and not self._monotone:
             step, reduction = self._solve(self._sweeps(), right, rtol, _PATIENCE)
             self.last = "sweeps", reduction
             if reduction <= max(rtol, 0.1):
                 return step
-            self._by_sweeps = False
+            self._sweeps_work = False
         self._exact = self._exact or self._pattern(2e10)
         pattern = self._exact or bare_pattern(self.equations.links)
         step, reduction = self._solve(self._factors(pattern), right, rtol, _MOST_ITERATIONS)
@@ -50,21 +52,30 @@ class RestDirections:
 
     def _set_up(self, state: Floats, damping: float) -> Floats:
         equations, theta = self.equations, state[1, 0]
-        game, size, pace = equations.game, len(theta), equations.pace
+        problem, pace = equations.problem, equations.pace
         self._theta, typical = theta, max((theta**2).sum() / max(theta.sum(), 1e-100), 1e-100)
         self._weights = np.array([equations.u_size, max(theta.max(), 1e-100)]) ** -2
         right = equations.defect.copy()
-        self._shift, self._anchor, self._keep = damping * pace, 0.0, np.ones(size)
+        self._shift, self._anchor, self._keep = damping * pace, 0.0, np.ones(len(theta))
         self._slope = equations.terms.slope[0].copy()
-        if equations.weak:
+        self._monotone = problem.weak or equations.barrier > 0
+        if self._monotone or not equations.game.discount:
+            # Without it, fluxes too small to matter would set the level of u in each well.
+            self._anchor = damping * pace * typical / equations.u_size + equations.barrier
+        if self._monotone:
             self._shift *= 1e-6
-            self._anchor = damping * pace * typical / equations.u_size
             self._slope += damping * equations.cost_size / typical
-            empty = right[0] > np.abs(self._slope) * theta
-            self._keep[empty], self._slope[empty], right[0, empty] = 0.0, 1.0, theta[empty]
-        if game._exits:
-            self._keep[game._exits.states], self._slope[game._exits.states] = 1.0, 0.0
-        self._ties = np.stack((self._keep, theta)) * (0.0 if game._exits else pace)
+            scale = np.abs(self._slope) + equations.cost_size / typical
+            right[0], self._keep = equations.complementarity(theta, scale)
+            self._slope = self._keep * self._slope + (1 - self._keep) * scale
+        # A deserted state has no θ to solve for, so its u is set by h = k.
+        self._deserted = np.flatnonzero(problem.deserted)
+        self._keep[self._deserted], self._slope[self._deserted] = 1.0, 0.0
+        right[0, self._deserted], right[1, self._deserted] = equations.defect[0, self._deserted], 0.0
+        # Forward in time, rank-one terms give a constant u and the total mass a restoring force.
+        self._ties = None
+        if not (self._monotone or equations.game._exits):
+            self._ties = np.stack((self._keep, theta)) * pace
         return right
 
     def _apply(self, x: Floats) -> Floats:
@@ -83,30 +94,35 @@ class RestDirections:
             h, far_flow = terms.far(theta)
             value -= h
             flow -= 0.0 if far_flow is None else far_flow
-        if equations.weak:
+        if self._monotone:
             value *= self._keep
-            flow += self._anchor * u
+        flow += self._anchor * u
         value -= self._slope * theta
-        out += self._ties * self._tied(x)[:, None]
-        if equations.game._exits:
-            out[:, equations.game._exits.states] = 0.0
-        return out
+        if self._ties is not None:
+            out += self._ties * self._tied(x)[:, None]
+        return self._confine(out)
+
+    def _confine(self, x: Floats) -> Floats:
+        x[1, self._deserted] = 0.0
+        if exits := self.equations.game._exits:
+            x[0, exits.states] = 0.0
+        return x
 
     def _tied(self, x: Floats) -> Floats:
         return np.array([np.einsum("i,i", self._theta, x[0]), x[1].sum()])
 
-    def _solve(self, precondition, right: Floats, rtol: float, limit: int) -> tuple[Floats, float]:
+    def _solve(
+        self, precondition: Preconditioner, right: Floats, rtol: float, limit: int
+    ) -> tuple[Floats, float]:
         def apply(x: Floats, out: Floats) -> None:
             self.equations.sweep_count += 1
             out[:] = precondition(self._apply(x))
 
-        x = np.empty(right.shape)
-        reduction = krylov.solve_general(
-            apply, self._weights, precondition(right), x, rtol, limit, self.workspace, SPARE_MEMORY
-        )
-        return x, reduction
+        x, r = np.empty(right.shape), precondition(right)
+        memory = max(SPARE_MEMORY // 2, 41 * r.size)
+        return x, krylov.solve_general(apply, self._weights, r, x, rtol, limit, self.workspace, memory)
 
-    def _sweeps(self):
+    def _sweeps(self) -> Preconditioner:
         equations = self.equations
         equations.factor(max(self._shift + equations.game.discount, equations.pace))
 
@@ -117,30 +133,35 @@ class RestDirections:
 
         return precondition
 
-    def _factors(self, pattern: Pattern):
-        equations, size = self.equations, len(self._keep)
-        exits, one = equations.game._exits, np.ones(1)
-        shift = self._shift if equations.weak else max(self._shift, 1e-9 * equations.pace)
-        diagonal = np.empty((1, 4, size))
-        diagonal[0] = np.broadcast_arrays(self._keep, self._slope, self._anchor, shift)
+    def _factors(self, pattern: Pattern) -> Preconditioner:
+        equations, one = self.equations, np.ones(1)
+        shift = self._shift if self._monotone else max(self._shift, 1e-9 * equations.pace)
+        diagonal = np.array([np.broadcast_arrays(self._keep, self._slope, self._anchor, shift)])
+        diagonal[0, 3, self._deserted] = 1e100
         factors = CoupledSteps(equations.links, pattern, self.workspace)
-        factors.factor(equations.terms, slice(None), diagonal, one * (shift + equations.game.discount), one, one)
+        leak = one * (shift + equations.game.discount)
+        factors.factor(equations.terms, slice(None), diagonal, leak, one, one)
 
         def plain(r: Floats) -> Floats:
-            x = factors.solve(r)
-            if exits:
-                x[:, exits.states] = 0.0
-            return x
+            return self._confine(factors.solve(r))
 
-        if exits:
+        if equations.game._exits:
             return plain
+        if self._ties is None:
+            from_k = plain(np.stack((self._keep, 0 * self._keep)))
+
+            def keeping_mass(r: Floats) -> Floats:
+                x = plain(r)
+                return x - x[1].sum() / from_k[1].sum() * from_k
+
+            return keeping_mass
         # Woodbury's formula brings in the two rank-one terms.
         columns = np.stack([plain(self._ties * row[:, None]) for row in np.eye(2)])
-        (a, c), (b, d) = np.eye(2) + [self._tied(column) for column in columns]
+        (a, c), (b, d) = np.eye(2) + np.array([self._tied(column) for column in columns])
         inverse = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
 
-        def precondition(r: Floats) -> Floats:
+        def with_ties(r: Floats) -> Floats:
             x = plain(r)
             return x - np.einsum("k,kji->ji", inverse @ self._tied(x), columns)
 
-        return precondition
+        return with_ties

@@ -1,0 +1,61 @@
+"""What the driver and the fallbacks need of an iteration, time-dependent or stationary."""
+
+import abc
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import CostError
+from .._easing import Easing
+from .._monitor import Monitor
+from ..kernels.jit import Floats
+
+
+class Solver(abc.ABC):
+    def __init__(self, problem: Any, monitor: Monitor) -> None:
+        self.problem, self.monitor = problem, monitor
+        self.residual = math.inf
+        self.steps = 0
+        #: The last refusal of a user's function to give a usable value.
+        self.cost_error: CostError | None = None
+        #: Whether only rounding errors keep the residual above the tolerance.
+        self.at_rounding = False
+
+    @property
+    @abc.abstractmethod
+    def sweep_count(self) -> int: ...
+
+    @abc.abstractmethod
+    def solve(
+        self, state: Floats, easing: Easing, tol: float, *, patience: int = 8, gain: float = 0.0
+    ) -> bool:
+        """Iterate in place; false once `patience` steps in a row bring no real progress.
+
+        With `gain`, it is enough that the residual shrinks by that factor.
+        """
+
+    @abc.abstractmethod
+    def play(self, state: Floats, share: float) -> None:
+        """One round of fictitious play: a share of the crowd adopts the best response."""
+
+    @abc.abstractmethod
+    def complete_guess(self, state: Floats) -> None:
+        """Make a user's guess fit to start from."""
+
+    @abc.abstractmethod
+    def exploitability(self, state: Floats, smoothing: float) -> float:
+        """Relative to the size of the costs."""
+
+    @abc.abstractmethod
+    def _residual(self, state: Floats, easing: Easing) -> float: ...
+
+    def measure(self, state: Floats, easing: Easing) -> float:
+        """Linearise at the state; its residual is infinite if that fails."""
+        try:
+            self.residual = self._residual(state, easing)
+        except CostError as error:
+            self.residual = math.inf
+            if np.abs(state).max() < 1e50:  # else the iterate is at fault, not the function
+                self.cost_error = error
+        return self.residual
