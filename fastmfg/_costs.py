@@ -121,16 +121,16 @@ class LocalCost:
             length, width = max(_CHUNK // theta.shape[1], 1) * theta.shape[1], theta.shape[1]
         shape = (-1, width) if width > 1 or not self.uniform else (-1,)
         theta, value = theta.reshape(-1), value.reshape(-1)
-        at, beside = np.empty((2, min(length, len(theta))))
+        scratch = np.empty(min(length, len(theta)))
         with np.errstate(all="ignore"):
             for first in range(0, len(theta), length):
                 part = slice(first, first + length)
-                size = len(theta[part])
-                nudge(theta[part], scale, at[:size], beside[:size])
-                value[part] = self._values(at[:size].reshape(shape)).reshape(-1)
+                density = np.multiply(theta[part], scale, out=scratch[: len(theta[part])])
+                value[part] = self._values(density.reshape(shape)).reshape(-1)
                 if slope is not None:
-                    beside[:size] = self._values(beside[:size].reshape(shape)).reshape(-1)
-                    secant(theta[part], value[part], beside, scale, slope.reshape(-1)[part])
+                    nudge(theta[part], scale, density)
+                    beside = np.require(self._values(density.reshape(shape)), requirements="CW")
+                    secant(theta[part], value[part], beside.reshape(-1), scale, slope.reshape(-1)[part])
 
 
 class WholeCost:

@@ -18,6 +18,7 @@ from ._monotone.driver import solve_by_flow
 from ._monotone.flow import Flow
 from ._monotone.rest_flow import RestFlow
 from ._newton.driver import solve_by_newton
+from ._newton.few_states import solve_if_few
 from ._newton.iteration import Newton
 from ._newton.midpoint import solve_midpoint
 from ._newton.rest import RestNewton
@@ -219,4 +220,5 @@ def _start(guess: Any, problem: Problem | RestProblem, run: Run) -> Floats | Non
 def _newton(problem: Problem, start: Floats | None, tol: float, monitor: Monitor) -> Outcome:
     if problem.mesh.scheme == "midpoint":
         return solve_midpoint(problem, start, tol, monitor)
-    return solve_by_newton(Newton, problem, start, tol, monitor)
+    shortcut = solve_if_few(problem, start, tol, monitor)
+    return shortcut or solve_by_newton(Newton, problem, start, tol, monitor)

@@ -7,9 +7,9 @@ Only linked states merge, so a coarse state never straddles a wall.
 """
 
 import numpy as np
-from numba import njit
+from numba import njit, prange
 
-from .jit import OPTIONS, Floats, Ints, leaf
+from .jit import OPTIONS, TINY, Floats, Ints, Singles, leaf
 
 INSIDE, OUTSIDE = -1, -2
 RELAX_UP, RELAX_DOWN, RESTRICT, PROLONG = range(4)
@@ -44,36 +44,56 @@ def pair_states(indptr: Ints, indices: Ints, strength: Floats, wanted: Ints) -> 
 
 
 @leaf
-def _build_step(
-    starts: Ints, indptr: Ints, mirror: Ints, parent: Ints, target: Ints, places: Ints,
-    rates: Floats, tau: float, leak: float, softening: float, forward: bool,
-    out: Floats, pull: Floats, diagonal: Floats,
+def _factor_step(
+    size: int, indptr: Ints, mirror: Ints, parent: Ints, target: Ints, places: Ints,
+    softening: float, rates: Floats, tau: float, leak: float, out: Floats, pulls: Singles,
+    diagonal: Floats,
 ) -> None:  # fmt: skip
-    for k in range(len(out)):
+    states, entries = len(diagonal), len(out)
+    for k in range(entries):
         out[k] = 0.0
-    for i in range(len(diagonal)):
-        diagonal[i] = leak if i < starts[1] else 0.0
+    for i in range(states):
+        diagonal[i] = leak if i < size else 0.0
     for side in range(2):
         for link in range(places.shape[1]):
             if places[side, link] >= 0:
                 out[np.uint32(places[side, link])] += tau * rates[side, link]
-    for i in range(len(diagonal)):
+    for i in range(states):
         lost = total = diagonal[i]
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             rate, back = out[k], out[np.uint32(mirror[k])]
-            pull[k] = back if forward else rate
-            total += rate
-            if target[k] >= 0:
+            pulls[0, k], pulls[1, k] = rate, back
+            total += pulls[0, k]  # as rounded, so that the row's sum stays exact
+            if 0 <= target[k] < entries:
                 out[np.uint32(target[k])] += rate - softening * min(rate, back)
             elif target[k] == OUTSIDE:
                 lost += rate
         diagonal[i] = total
-        if parent[i] >= 0:
+        if 0 <= parent[i] < states:
             diagonal[parent[i]] += lost
 
 
+@njit(parallel=True, cache=True, **OPTIONS)
+def factor_aggregated(
+    size: int, indptr: Ints, mirror: Ints, parent: Ints, target: Ints, places: Ints,
+    softening: float, rates: Floats, tau: Floats, leak: Floats, scratch: Floats, pulls: Singles,
+    diagonal: Floats,
+) -> None:  # fmt: skip
+    """Fill `pulls` (steps, 2, entries), the matrix and its transpose, and `diagonal`.
+
+    Their lengths may stop at any level. `softening` is the share of the diffusion that a coarser
+    level drops, and `scratch` is (threads, entries).
+    """
+    for worker in prange(len(scratch)):
+        for n in range(worker, len(rates), len(scratch)):
+            _factor_step(
+                size, indptr, mirror, parent, target, places, softening, rates[n], tau[n], leak[n],
+                scratch[worker], pulls[n], diagonal[n],
+            )  # fmt: skip
+
+
 @leaf
-def _gathered(indptr: Ints, indices: Ints, pull: Floats, i: int, b: Floats, x: Floats) -> float:
+def _gathered(indptr: Ints, indices: Ints, pull: Singles, i: int, b: Floats, x: Floats) -> float:
     total = b[i]
     for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
         total += pull[k] * x[np.uint32(indices[k])]
@@ -82,7 +102,7 @@ def _gathered(indptr: Ints, indices: Ints, pull: Floats, i: int, b: Floats, x: F
 
 @leaf
 def _perform(
-    task: int, l: int, starts: Ints, indptr: Ints, indices: Ints, parent: Ints, pull: Floats,
+    task: int, l: int, starts: Ints, indptr: Ints, indices: Ints, parent: Ints, pull: Singles,
     diagonal: Floats, b: Floats, x: Floats,
 ) -> None:  # fmt: skip
     first, last = starts[l], starts[l + 1]
@@ -105,28 +125,18 @@ def _perform(
 
 @njit(cache=True, **OPTIONS)
 def sweep_aggregated(
-    starts: Ints, indptr: Ints, indices: Ints, mirror: Ints, parent: Ints, target: Ints,
-    places: Ints, plan: Ints, softening: float, rates: Floats, tau: Floats, leak: Floats,
-    weight: Floats, forward: bool, entries: Floats, states: Floats, y: Floats,
+    starts: Ints, indptr: Ints, indices: Ints, parent: Ints, plan: Ints, pulls: Singles,
+    diagonal: Floats, weight: Floats, forward: bool, b: Floats, x: Floats, y: Floats,
 ) -> None:  # fmt: skip
-    """Sweep y in place, following the (task, level) pairs of `plan` at each step.
-
-    `softening` is the share of the diffusion that a coarser level drops. `entries` (2, ·) and
-    `states` (3, ·) are scratch.
-    """
-    steps, size = len(rates), y.shape[1]
-    out, pull, diagonal, b, x = entries[0], entries[1], states[0], states[1], states[2]
+    """Sweep y in place, following the (task, level) pairs of `plan` at each step."""
+    steps, size = len(pulls), y.shape[1]
     for step in range(steps):
         n = step if forward else steps - 1 - step
         new, old = (n + 1, n) if forward else (n, n + 1)
-        w = weight[n]
-        _build_step(
-            starts, indptr, mirror, parent, target, places, rates[n], tau[n], leak[n], softening,
-            forward, out, pull, diagonal,
-        )  # fmt: skip
+        w, pull = weight[n], pulls[n, 1 if forward else 0]
         for i in range(size):
-            b[i], x[i] = y[old, i] + w * y[new, i], y[old, i]
-        for k in range(len(plan)):
-            _perform(plan[k, 0], plan[k, 1], starts, indptr, indices, parent, pull, diagonal, b, x)
+            b[i], x[i] = y[old, i] + w * y[new, i] + TINY, y[old, i]
+        for task, level in plan:
+            _perform(task, level, starts, indptr, indices, parent, pull, diagonal[n], b, x)
         for i in range(size):
             y[new, i] = (x[i] - (1.0 - w) * y[old, i]) / w

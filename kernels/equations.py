@@ -64,12 +64,12 @@ def jacobian(
 
 @leaf
 def _move_distribution(
-    length: float, change: Floats, slope: Floats, per_cost: float, least: float, total: float, theta: Floats
+    change: Floats, slope: Floats, per_cost: float, least: float, total: float, theta: Floats
 ) -> None:
     for i in range(len(theta)):
         # An entry may shrink tenfold, and faster once emptying it would hardly change the cost.
         floor = min(max(abs(slope[i] * theta[i]) * per_cost, least), 0.1) * theta[i]
-        moved = theta[i] - length * change[i]
+        moved = theta[i] - change[i]
         theta[i] = floor if moved < floor else moved
     mass = row_sum(theta)
     if total > 0.0 and mass > 0.0:
@@ -80,24 +80,23 @@ def _move_distribution(
 
 @njit(parallel=True, cache=True, **OPTIONS)
 def move_distributions(
-    length: float, change: Floats, slope: Floats, per_cost: float, least: float, totals: Floats, theta: Floats
+    change: Floats, slope: Floats, per_cost: float, least: float, totals: Floats, theta: Floats
 ) -> None:
-    """θ -= length * change, kept non-negative and scaled to `totals` where those are positive."""
+    """θ -= change, kept non-negative and scaled to `totals` where those are positive."""
     for n in prange(len(theta)):
-        _move_distribution(length, change[n], slope[n], per_cost, least, totals[n], theta[n])
+        _move_distribution(change[n], slope[n], per_cost, least, totals[n], theta[n])
 
 
 @njit(cache=True, **OPTIONS)
-def nudge(theta: Floats, scale: float, at: Floats, beside: Floats) -> None:
-    """The two densities between which an elementwise cost is differenced. Flat arrays."""
+def nudge(theta: Floats, scale: float, out: Floats) -> None:
+    """The density just above θ's, at which an elementwise cost is differenced. Flat arrays."""
     for i in range(len(theta)):
-        at[i] = scale * theta[i]
-        beside[i] = at[i] * (1.0 + 1e-6) + 1e-200
+        out[i] = scale * theta[i] * (1.0 + 1e-6) + 1e-200
 
 
 @njit(cache=True, **OPTIONS)
 def secant(theta: Floats, at: Floats, beside: Floats, scale: float, out: Floats) -> None:
-    """The slope in θ between the costs at `nudge`'s two points; 0 where it is only rounding."""
+    """The slope in θ of a cost between θ and `nudge`'s point; 0 where it is only rounding."""
     for i in range(len(theta)):
         rise = beside[i] - at[i]
         slope = rise / (theta[i] * 1e-6 + 1e-200 / scale)

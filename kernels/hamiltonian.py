@@ -92,25 +92,29 @@ def _exponential(
 def _hamiltonian_row(
     blocks: Ints, ends: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
     width: float, exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
-    h: Floats, flow: Floats, rates: Floats, curvature: Floats,
+    keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
 ) -> None:  # fmt: skip
     p, flux = stack_block(), stack_block()
     at_ends = stack_block(), stack_block()
     costs = stack_block(), stack_block()
     bends = stack_block(), stack_block()
+    unkept = stack_block(), stack_block(), stack_block()
     for i in range(len(h)):
         h[i] += potential[i]
         flow[i] = 0.0
     for b in range(len(blocks)):
         block = blocks[b]
         first, last = block[0], block[0] + block[1]
+        up, down, weight = rates[0, first:last], rates[1, first:last], curvature[first:last]
+        if not keep:
+            up, down, weight = unkept[0][: block[1]], unkept[1][: block[1]], unkept[2]
         difference(u, block, ends, p)
         if len(factor):
             gather_both(factor, block, ends, at_ends[0], at_ends[1])
         for side in range(2):
             sign, cost, bend = 1.0 - 2.0 * side, costs[side], bends[side]
             fixed, mobile = base[side, first:last], mobility[side, first:last]
-            rate = rates[side, first:last]
+            rate = down if side else up
             if sharpness > 0.0:
                 _exponential(p, sign, fixed, sharpness, rate, cost, bend)
                 continue
@@ -125,7 +129,6 @@ def _hamiltonian_row(
         scatter_both(costs[0], costs[1], 1.0, block, ends, h)
 
         (at_tail, at_head), (bend_up, bend_down) = at_ends, bends
-        up, down, weight = rates[0, first:last], rates[1, first:last], curvature[first:last]
         gather_both(mass, block, ends, at_tail, at_head)
         for k in range(last - first):
             flux[k] = up[k] * at_tail[k] - down[k] * at_head[k]
@@ -137,9 +140,9 @@ def _hamiltonian_row(
 def hamiltonian(
     blocks: Ints, ends: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
     width: float, exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
-    h: Floats, flow: Floats, rates: Floats, curvature: Floats,
+    keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
 ) -> None:  # fmt: skip
-    """Add the potential and the edge terms to `h`; fill `flow` = Qᵀ mass, `rates`, `curvature`.
+    """Add the potential and the edge terms to `h`; fill `flow` = Qᵀ mass and, with `keep`, the rest.
 
     `base`, `mobility` and `cap` are (2, links), `cap` (0, 0) when absent; `factor` is like `u`,
     or has no columns; `potential` has one row, or one per time step; `sharpness` 0 means upwind.
@@ -149,7 +152,7 @@ def hamiltonian(
     for n in prange(len(u)):
         _hamiltonian_row(
             blocks, ends, base, mobility, cap, sharpness, width, exponent, factor[n],
-            potential[n * stride], u[n], mass[n], h[n], flow[n], rates[n], curvature[n],
+            potential[n * stride], u[n], mass[n], keep, h[n], flow[n], rates[n], curvature[n],
         )  # fmt: skip
 
 

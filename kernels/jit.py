@@ -10,6 +10,7 @@ from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
 Ints = NDArray[np.integer[Any]]
 
 #: Links or states handled at a time, so that a loop's temporaries stay in the first cache.

@@ -35,6 +35,8 @@ class Terms:
     far: Callable[[Floats], tuple[Floats, Floats | None]] | None = None
     #: δu ↦ the change of flow that `curvature` leaves out.
     cross: Callable[[Floats], Floats] | None = None
+    #: Whether `rates` and `curvature` will be read; writing them costs memory traffic.
+    wants_rates: bool = True
     #: What the game keeps from one evaluation at these times to the next.
     memo: dict[str, Any] = field(default_factory=dict)
 
@@ -141,6 +143,14 @@ class Game(abc.ABC):
     def _forced_rates(self) -> Floats | None:
         """(2, links): the rates that no player can avoid, where they are known."""
         return None
+
+    def _plain_edges(self) -> Floats | None:
+        """Dense base rates and mobility, if they and `_running_costs` describe the whole game."""
+        return None
+
+    def _running_costs(self, terms: Terms, theta: Floats) -> None:
+        """Set `terms.h` to h at a flat u, and `terms.slope`."""
+        self._evaluate(terms, np.zeros(theta.shape), theta, theta)
 
     def _ladder(self) -> list[Coarsening]:
         """Coarse versions, from the finest down."""

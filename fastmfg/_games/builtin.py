@@ -92,7 +92,7 @@ class BuiltinGame(Game):
     def _check(self, terms: Terms, values: Floats, name: str) -> None:
         if self._exits:
             values[:, self._exits.states] = 0.0
-        if not np.isfinite(peaks(values)).all():
+        if not np.isfinite(peaks(values if values.shape[1] > 16 else values.reshape(1, -1)).max()):
             refuse_values(np.isfinite(values), values, name, self._space, terms.times)
 
     def _fixed_costs(self, terms: Terms) -> Floats:
@@ -111,7 +111,7 @@ class BuiltinGame(Game):
             hamiltonian, len(u) * links.count, links.blocks, links.ends, self._base,
             self._mobility, self._cap, self._sharpness, width, self._exponent,
             np.empty((len(u), 0)) if factor is None else factor, self._fixed_costs(terms), u, mass,
-            terms.h, terms.flow, terms.rates, terms.curvature,
+            terms.wants_rates, terms.h, terms.flow, terms.rates, terms.curvature,
         )  # fmt: skip
         if self._exits:
             terms.slope[:, self._exits.states] = 0.0

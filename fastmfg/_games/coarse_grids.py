@@ -31,7 +31,7 @@ def ladder(game: "GridGame") -> list[Coarsening]:
     levels: list[Coarsening] = []
     while True:
         shape = [max(-(-side // ratio), min(side, shortest)) for side in finer.shape]
-        if 1.9 * math.prod(shape) > math.prod(finer.shape):
+        if (2.5 if axes == 1 else 1.9) * math.prod(shape) > math.prod(finer.shape):
             return levels
         grid = Grid(shape, finer.bounds, finer.boundary)
         levels.append(_coarsening(game, grid, finer))

@@ -9,6 +9,7 @@ from .. import _checks
 from .._links import entry_rows, find_entries, graph_links
 from .._space import Space
 from ..kernels.jit import Floats, Ints
+from .base import Terms
 from .builtin import BuiltinGame
 from .matrices import Labels, read_matrix
 
@@ -83,6 +84,17 @@ class GraphGame(BuiltinGame):
             if state not in position:
                 raise ValueError(f"exits names {state!r}, which is not a state of this game")
         return np.array(list(dict.fromkeys(position[state] for state in listed)), np.int64)
+
+    def _plain_edges(self) -> Floats | None:
+        if self._cap.size or self._exits or self._interaction or self._inflow is not None:
+            return None
+        links, dense = self._links, np.zeros((2, self._space.size, self._space.size))
+        np.add.at(dense, (slice(None), links.ends, links.ends[::-1]), (self._base, self._mobility))
+        return dense
+
+    def _running_costs(self, terms: Terms, theta: Floats) -> None:
+        self._costs(terms, theta, derivatives=True)
+        terms.h += self._fixed_costs(terms)
 
     def __repr__(self) -> str:
         size = f"{self._space.size:,} states, {self._edge_count:,} edges"

@@ -4,10 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._links import entry_rows, find_entries
+from .._threads import run, workers
 from ..kernels import aggregation
 from ..kernels.aggregation import INSIDE, OUTSIDE, PROLONG, RELAX_DOWN, RELAX_UP, RESTRICT
 from ..kernels.jit import Floats, Ints
-from .sweeper import WANTED_CONTRACTION, CyclingSweeper
+from .sweeper import USEFUL_CONTRACTION, WANTED_CONTRACTION, CyclingSweeper
 
 # Merging cells of a lattice overstates its diffusion about twofold.
 _SOFTENING = 0.45
@@ -18,20 +19,41 @@ class AggregationSweeper(CyclingSweeper):
         # Aggregates follow the rates, which settle as Newton's method does: keep them if they work.
         good = max(WANTED_CONTRACTION, self.rate**0.8)
         if good < 1:
+            self._factor_steps(slice(None))
             self.rate = self._measure_contraction()
         if good >= 1 or self.rate > good:
             self._build()
             self._choose_cycle()
+            self._factor_steps(slice(None))
         self.repeat()
 
     def _choose_cycle(self) -> None:
+        """Relaxation alone, or coarse levels with or without softening: whichever gains fastest."""
         relax, trials = np.array([(RELAX_UP, 0), (RELAX_DOWN, 0)]), []
-        cycle = self._cycle
+        cycle, entries = self._cycle, np.diff(self._indptr[self._starts]) + np.diff(self._starts)
         for self._cycle, self._softening in ((relax, 0.0), (cycle, _SOFTENING), (cycle, 0.0)):
-            trials.append((self._measure_contraction(), self._cycle, self._softening))
-            if trials[-1][0] <= WANTED_CONTRACTION:
+            for n in self._sampled_steps():
+                self._factor_steps(slice(n, n + 1))
+            rate = self._measure_contraction()
+            passes = self._cycle[self._cycle[:, 0] != PROLONG, 1]
+            gain = -np.log(np.clip(rate, WANTED_CONTRACTION, 2.0)) / entries[passes].sum()
+            trials.append(((rate <= USEFUL_CONTRACTION, gain), rate, self._cycle, self._softening))
+            if rate <= WANTED_CONTRACTION:
                 break
-        self.rate, self._cycle, self._softening = min(trials, key=lambda trial: trial[0])
+        _, self.rate, self._cycle, self._softening = max(trials, key=lambda trial: trial[0])
+
+    def _factor_steps(self, steps: slice) -> None:
+        count, states = len(self.rates), int(self._starts[self._cycle[:, 1].max() + 1])
+        entries = int(self._indptr[states])
+        self._pulls = self._take("pulls", count, entries).view(np.float32).reshape(count, 2, -1)
+        self._diagonal = self._take("pivots", count, states)
+        work = len(self.tau[steps]) * entries
+        run(
+            aggregation.factor_aggregated, work, self.links.size, self._indptr, self._mirror,
+            self._parent, self._target, self._places, self._softening, self.rates[steps],
+            self.tau[steps], self.leak[steps], np.empty((workers(work), entries)),
+            self._pulls[steps], self._diagonal[steps],
+        )  # fmt: skip
 
     def _plan_cycles(self, cycles: int) -> None:
         self._plan = np.tile(self._cycle, (cycles, 1))
@@ -67,17 +89,16 @@ class AggregationSweeper(CyclingSweeper):
         target[parent[rows] == parent[columns]] = INSIDE
         target[(parent[rows] < 0) | (parent[columns] < 0)] = OUTSIDE
         mirror = find_entries(whole, columns, rows)
-        self._structure = tuple(
+        self._indptr, self._indices, self._mirror, self._parent, self._target = (
             part.astype(np.int32) for part in (whole.indptr, columns, mirror, parent, target)
         )
-        self._scratch = np.empty((2, whole.nnz)), np.empty((3, whole.shape[0]))
+        self._scratch = np.empty((2, whole.shape[0]))
         self._cycle = np.array(_cycle(0, [level.nnz + level.shape[0] for level in graphs]))
 
     def sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None:
         aggregation.sweep_aggregated(
-            self._starts, *self._structure, self._places, self._plan, self._softening,
-            self.rates[steps], self.tau[steps], self.leak[steps], self.weight[steps], forward,
-            *self._scratch, y,
+            self._starts, self._indptr, self._indices, self._parent, self._plan,
+            self._pulls[steps], self._diagonal[steps], self.weight[steps], forward, *self._scratch, y,
         )  # fmt: skip
 
 

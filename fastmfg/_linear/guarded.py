@@ -14,9 +14,8 @@ from ..kernels.jit import Floats
 from . import krylov
 from .elimination import EliminationSweeper
 from .pattern import full_pattern
-from .sweeper import CyclingSweeper, Sweeper
+from .sweeper import USEFUL_CONTRACTION, CyclingSweeper, Sweeper
 
-_USEFUL_CONTRACTION = 0.7
 _STEP_TOL = 1e-7
 
 
@@ -32,7 +31,7 @@ class GuardedSweeper(Sweeper):
         data = self.rates, self.tau, self.leak, self.weight
         self._active = self._cycling
         self._cycling.factor(*data)
-        if self._cycling.rate > _USEFUL_CONTRACTION:
+        if self._cycling.rate > USEFUL_CONTRACTION:
             self._direct = self._active = self._direct or self._affordable_elimination()
             if self._direct:
                 self._direct.factor(*data)

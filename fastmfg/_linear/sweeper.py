@@ -11,6 +11,8 @@ from ..kernels.jit import Floats
 
 #: Approximate solvers repeat their cycle until a step's error shrinks by this factor.
 WANTED_CONTRACTION = 0.4
+#: A cycle that leaves more of the error than this is not worth repeating.
+USEFUL_CONTRACTION = 0.8
 
 
 class Sweeper(abc.ABC):
@@ -66,13 +68,16 @@ class CyclingSweeper(Sweeper):
     def sweep(self, y: Floats, forward: bool) -> None:
         self.sweep_steps(slice(None), y, forward)
 
+    def _sampled_steps(self) -> set[int]:
+        moving = np.flatnonzero(self.tau)
+        return {int(moving[len(moving) // 5]), int(moving[-1 - len(moving) // 8])}
+
     def _measure_contraction(self) -> float:
         """The worst factor by which one cycle shrinks an error, on a few time steps."""
         self._plan_cycles(1)
-        active = np.flatnonzero(self.tau)
         start = 1.0 + np.cos(np.arange(self.links.size) * (7.0 / self.links.size))
         y, worst = np.empty((2, self.links.size)), 0.0
-        for n in {active[len(active) // 5], active[-1 - len(active) // 8]}:
+        for n in self._sampled_steps():
             for forward in (False, True):
                 error, sizes, w = start, [], self.weight[n]
                 for _ in range(4):

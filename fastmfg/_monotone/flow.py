@@ -59,7 +59,11 @@ class Flow:
 
     def _add_direction(self, state: Floats, step: float, out: Floats) -> None:
         equations, mesh, steps = self.equations, self.problem.mesh, slice(self._first, self._last)
-        equations.evaluate(state, Easing(), derivatives=False)
+        equations.terms.wants_rates = False
+        try:
+            equations.evaluate(state, Easing(), derivatives=False)
+        finally:
+            equations.terms.wants_rates = True
         value, flow = equations.residual[0, :-1], equations.residual[1, 1:]
         if exits := self.problem.game._exits:
             value[:, exits.states] = flow[:, exits.states] = 0.0

@@ -11,7 +11,7 @@ from .._problem import Problem
 from .._response import exploitability, follow_rates, respond_best
 from .._sweeps import Sweeps
 from .._threads import run
-from .._vectors import Workspace, combine, peaks
+from .._vectors import Workspace, assign, combine, peaks
 from ..kernels.equations import move_distributions
 from ..kernels.jit import Floats
 from .direction import SWEEPS, Directions
@@ -91,7 +91,7 @@ class Newton(Solver):
                     return False
             self.steps += 1
             if gain and self.steps == 1 and error < 0.1 * _LINEAR and reduction * error < tol:
-                self._move(state, step, 1.0)
+                self._move(state, step)
                 return True
             self._advance(state, step, easing)
             self.monitor.after_step(self.residual, easing != Easing())
@@ -128,21 +128,26 @@ class Newton(Solver):
     def _advance(self, state: Floats, step: Step, easing: Easing) -> None:
         """Take the step, or less of it if the result cannot be evaluated."""
         if self.residual < _LINEAR and self.cost_error is None:
-            self._move(state, step, 1.0)
+            self._move(state, step)
             self.measure(state, easing)
             return
-        start, step = state.copy(), (step[0].copy(), step[1])
-        for halvings in range(8):
-            self._move(state, step, 0.5**halvings)
+        # The Krylov vectors are idle now.
+        u, theta = (self.equations.workspace.take(f"krylov {k}", *state.shape[1:]) for k in range(2))
+        assign(u, state[0])
+        assign(theta, state[1])
+        self._move(state, step)
+        for _ in range(8):
             if self.measure(state, easing) < math.inf:
                 return
-            state[:] = start
+            combine(0.5, u, 0.5, state[0])
+            combine(0.5, theta, 0.5, state[1])
+        state[0], state[1] = u, theta
 
-    def _move(self, state: Floats, step: Step, length: float) -> None:
+    def _move(self, state: Floats, step: Step) -> None:
         problem = self.problem
-        combine(-length, step[0], 1.0, state[0])
+        combine(-1.0, step[0], 1.0, state[0])
         run(
-            move_distributions, state[1].size, length, step[1][1:], self.equations.terms.slope,
+            move_distributions, state[1].size, step[1][1:], self.equations.terms.slope,
             problem.mesh.horizon / self.sweeps.u_size, max(self.residual, 1e-6), problem.totals,
             state[1, 1:],
         )  # fmt: skip

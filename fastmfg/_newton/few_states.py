@@ -1,0 +1,57 @@
+"""A shortcut for plain games with very few states; see `kernels.few_states`."""
+
+import math
+
+import numpy as np
+
+from .._checks import CostError
+from .._games.base import Terms
+from .._monitor import Monitor
+from .._outcome import Outcome
+from .._problem import Problem
+from .._threads import run
+from ..kernels.equations import move_distributions
+from ..kernels.few_states import linearise_few, solve_few
+from ..kernels.jit import Floats
+
+_MOST_STATES, _PATIENCE = 4, 6
+
+
+def solve_if_few(
+    problem: Problem, guess: Floats | None, tol: float, monitor: Monitor
+) -> Outcome | None:
+    """Plain Newton steps. None if the problem needs the general solver, or turns out to."""
+    game, mesh, size = problem.game, problem.mesh, problem.shape[2]
+    plain = mesh.scheme == "implicit" and problem.terminal_coupling is None and problem.target is None
+    edges = game._plain_edges() if size <= _MOST_STATES and plain and guess is None else None
+    if edges is None:
+        return None
+    states, dt, state = tuple(range(size)), mesh.t[1], problem.cold_start()
+    u, theta = state
+    terms = Terms.allocate(game._links, mesh.times)
+    blocks, defects = np.empty((mesh.size, 3, size, size)), np.empty((mesh.size, 3, size))
+    step, best, idle = np.empty(state.shape), math.inf, 0
+    monitor.latest = lambda: state
+    while idle < _PATIENCE:
+        try:
+            game._running_costs(terms, theta[1:])
+        except CostError:
+            return None
+        residual, aftereffect, u_size = linearise_few(
+            states, *edges, dt, game.discount, terms.h, terms.slope, u, theta, blocks, defects
+        )
+        monitor.sweeps += 1
+        if not math.isfinite(residual):
+            return None
+        if best < math.inf:
+            monitor.after_step(residual)
+        if max(residual, 0.1 * aftereffect) <= tol:
+            return Outcome(state, residual, True)
+        if monitor.iterations >= monitor.limit:
+            return Outcome(state, residual, False, "max_iter was reached; raise it")
+        best, idle = (residual, 0) if residual < 0.7 * best else (best, idle + 1)
+        solve_few(states, dt, terms.slope, blocks, defects, step)
+        u -= step[0]
+        per_cost, least = mesh.horizon / u_size, max(residual, 1e-6)
+        run(move_distributions, 0, step[1, 1:], terms.slope, per_cost, least, problem.totals, theta[1:])
+    return None
