@@ -125,9 +125,10 @@ class LocalCost:
         with np.errstate(all="ignore"):
             for first in range(0, len(theta), length):
                 part = slice(first, first + length)
-                density = np.multiply(theta[part], scale, out=scratch[: len(theta[part])])
+                density = np.multiply(theta[part], scale, out=value[part])
                 value[part] = self._values(density.reshape(shape)).reshape(-1)
                 if slope is not None:
+                    density = scratch[: len(density)]
                     nudge(theta[part], scale, density)
                     beside = np.require(self._values(density.reshape(shape)), requirements="CW")
                     secant(theta[part], value[part], beside.reshape(-1), scale, slope.reshape(-1)[part])

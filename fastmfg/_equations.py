@@ -27,7 +27,7 @@ class Equations:
             self.links, self.mesh.times, workspace, self.residual[0, :-1], self.residual[1, 1:]
         )
         inflow = problem.game._inflow
-        self._inflow = np.zeros(self.links.size) if inflow is None else inflow
+        self.inflow = np.zeros(self.links.size) if inflow is None else inflow
         self._terminal_response: Map | None = None
         #: In planning, the last row of the Jacobian is δθ - give * δu.
         self.give: Floats | None = None
@@ -41,7 +41,7 @@ class Equations:
         easing.evaluate(problem.game, self.terms, stage_u, mesh.stage_theta(theta), derivatives)
         run(
             equations.residuals, u.size, mesh.value_step, mesh.flow_step, problem.game.discount,
-            self._inflow, u, theta, stage_u, self.terms.h, self.terms.flow,
+            self.inflow, u, theta, stage_u, self.terms.h, self.terms.flow,
         )  # fmt: skip
         self.residual[1, 0] = 0.0
         if problem.target is not None:

@@ -67,64 +67,81 @@ def _smoothed(
 
 
 @leaf
+def _typical_difference(indptr: Ints, indices: Ints, u: Floats) -> float:
+    total = 0.0
+    for i in range(0, len(u), 8):
+        if indptr[i] < indptr[i + 1]:
+            total += abs(u[indices[indptr[i]]] - u[i])
+    return 8.0 * total / len(u) if total > 0.0 else 1e-3
+
+
+@leaf
+def _bend(
+    model: Any, i: int, du: Floats, rates: Floats, least_step: float, first: int, last: int,
+    bend: Floats, nudged: Floats, trial: Floats,
+) -> None:  # fmt: skip
+    """-∂rate/∂du on some edges, from one call. Steps lead away from the usual kink at 0."""
+    for e in range(len(du)):
+        step = max(_STEP * abs(du[e]), least_step) if first <= e < last else 0.0
+        nudged[e] = du[e] + (step if du[e] > 0.0 else -step)
+        bend[e] = 1.0 / (nudged[e] - du[e]) if step else bend[e]
+    _plain(model, i, nudged, trial)
+    for e in range(np.uint64(first), np.uint64(last)):
+        change = (rates[e] - trial[e]) * bend[e]
+        bend[e] = change if change > 0.0 else 0.0
+
+
+@leaf
 def _custom_row(
     model: Any, indptr: Ints, indices: Ints, slots: Ints, smoothing: float, mode: int, u: Floats,
     offsets: Floats, own: Floats, mass: Floats, scratch: Floats,
     h: Floats, rates: Floats, curvature: Floats, slope: Floats, crowding: Floats,
-) -> None:  # fmt: skip
-    theta, links, derivatives = model[3], len(curvature), mode >= JOINT_DERIVATIVES
-    least_step = 0.0
-    if derivatives:
-        for k in range(links):
-            curvature[k] = 0.0
-        for i in range(0, len(u), 8):
-            if indptr[i] < indptr[i + 1]:
-                least_step += abs(u[indices[indptr[i]]] - u[i])
-        least_step = _STEP * (8.0 * least_step / len(u) if least_step > 0.0 else 1e-3)
+) -> bool:  # fmt: skip
+    """Return whether some rate depends on its state's own θ."""
+    theta, links, derivatives = model[3], np.uint64(len(curvature)), mode >= JOINT_DERIVATIVES
+    least_step, crowded, degree = _STEP * _typical_difference(indptr, indices, u), False, -1
+    du = rate = bend = nudged = trial = scratch[0]
+    for k in range(len(curvature) if derivatives else 0):
+        curvature[k] = 0.0
     for i in range(len(u)):
-        first, degree = indptr[i], indptr[i + 1] - indptr[i]
-        du, rate, bend = scratch[0, :degree], scratch[1, :degree], scratch[2, :degree]
-        nudged, trial = scratch[3, :degree], scratch[4, :degree]
-        for e in range(degree):
+        first = np.uint64(indptr[i])
+        if degree != indptr[i + 1] - indptr[i]:
+            degree = indptr[i + 1] - indptr[i]
+            du, rate, bend = scratch[0, :degree], scratch[1, :degree], scratch[2, :degree]
+            nudged, trial = scratch[3, :degree], scratch[4, :degree]
+        for e in range(np.uint64(len(du))):
             du[e] = u[np.uint32(indices[first + e])] - u[i]
-            du[e] += offsets[first + e] if len(offsets) else 0.0
-            nudged[e] = du[e]
+            nudged[e] = du[e] = du[e] + (offsets[first + e] if len(offsets) else 0.0)
         other, theta[i] = theta[i], own[i]
         if smoothing > 0.0:
             h[i] = _smoothed(model, i, nudged, smoothing, mode == POLICY_COST, rate, bend, trial)
         else:
             h[i] = _plain(model, i, nudged, rate)
-        for e in range(degree):
+        for e in range(np.uint64(len(du))):
             rates[np.uint64(slots[first + e])] = rate[e]
         if derivatives:
-            if smoothing == 0.0:
-                # Where each rate depends on its own edge alone, one call differences them all.
-                group = 1 if mode == EDGEWISE_DERIVATIVES and degree <= 8 else max(degree, 1)
-                for start in range(0, degree, group):
-                    for e in range(degree):
-                        step = max(_STEP * abs(du[e]), least_step) if 0 <= e - start < group else 0
-                        bend[e] = (step if du[e] > 0.0 else -step) if step else bend[e]
-                        nudged[e] = du[e] + (bend[e] if step else 0.0)
-                    _plain(model, i, nudged, trial)
-                    for e in range(start, start + group):
-                        # A jump is no curvature: it is left to the smoothing.
-                        change = (rate[e] - trial[e]) / bend[e]
-                        bend[e] = change if change > 0.0 else 0.0
-            for e in range(degree):
-                slot = slots[first + e]
-                curvature[np.uint64(slot - links if slot >= links else slot)] += mass[i] * bend[e]
-                nudged[e] = du[e]
+            if smoothing == 0.0 and mode == EDGEWISE_DERIVATIVES and degree <= 8:
+                for edge in range(degree):
+                    _bend(model, i, du, rate, least_step, edge, edge + 1, bend, nudged, trial)
+            elif smoothing == 0.0:  # each rate depends on its own edge alone
+                _bend(model, i, du, rate, least_step, np.int64(0), degree, bend, nudged, trial)
+            for e in range(np.uint64(len(du))):
+                slot = np.uint64(slots[first + e])
+                curvature[slot - links if slot >= links else slot] += mass[i] * bend[e]
             step = _STEP * own[i] + 1e-200
             theta[i] = own[i] + step
             if smoothing > 0.0:
-                rise = _smoothed(model, i, nudged, smoothing, False, trial, bend, du) - h[i]
+                rise = _smoothed(model, i, du, smoothing, False, trial, bend, nudged) - h[i]
             else:
-                rise = _plain(model, i, nudged, trial) - h[i]
+                rise = _plain(model, i, du, trial) - h[i]
             per_step = 1.0 / step
             slope[i] = rise * per_step if abs(rise) > 2e-15 * abs(h[i]) else 0.0
-            for e in range(degree):
-                crowding[np.uint64(slots[first + e])] = (trial[e] - rate[e]) * per_step * mass[i]
+            for e in range(np.uint64(len(du))):
+                if trial[e] != rate[e]:  # `crowding` starts as zeros, and mostly stays so
+                    crowded = True
+                    crowding[np.uint64(slots[first + e])] = (trial[e] - rate[e]) * per_step * mass[i]
         theta[i] = other
+    return crowded
 
 
 @njit(parallel=True, cache=True, **OPTIONS)
@@ -132,20 +149,21 @@ def custom_hamiltonian(
     address: int, columns: int, params: Floats, aggregates: Floats, times: Floats,
     indptr: Ints, indices: Ints, slots: Ints, smoothing: float, mode: int,
     u: Floats, offsets: Floats, others: Floats, own: Floats, mass: Floats, scratch: Floats,
-    h: Floats, rates: Floats, curvature: Floats, slope: Floats, crowding: Floats,
+    h: Floats, rates: Floats, curvature: Floats, slope: Floats, crowding: Floats, crowded: Ints,
 ) -> None:  # fmt: skip
     """Evaluate every state at every time; `rates` and `crowding` are (steps, 2 * links).
 
     State i sees the distribution `others` with entry i from `own`, and du plus `offsets`, which
     may have no columns. `scratch` is (threads, 6, d). POLICY_COST gives, in place of h, what
-    playing the smoothed rates costs in the unsmoothed game.
+    playing the smoothed rates costs in the unsmoothed game. `crowded[n]` tells whether row n of
+    `crowding`, which must hold zeros, was written to.
     """
     for worker in prange(len(scratch)):
         for n in range(worker, len(u), len(scratch)):
             theta = scratch[worker, 5]
             for i in range(len(theta)):
                 theta[i] = others[n, i]
-            _custom_row(
+            crowded[n] = _custom_row(
                 (address, times[n], columns, theta, params, aggregates[n]), indptr, indices, slots,
                 smoothing, mode, u[n], offsets[n], own[n], mass[n], scratch[worker],
                 h[n], rates[n], curvature[n], slope[n], crowding[n],

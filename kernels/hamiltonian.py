@@ -90,7 +90,7 @@ def _exponential(
 
 @leaf
 def _hamiltonian_row(
-    blocks: Ints, ends: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
+    blocks: Ints, ends: Ints, origins: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
     width: float, exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
     keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
 ) -> None:  # fmt: skip
@@ -113,7 +113,7 @@ def _hamiltonian_row(
             gather_both(factor, block, ends, at_ends[0], at_ends[1])
         for side in range(2):
             sign, cost, bend = 1.0 - 2.0 * side, costs[side], bends[side]
-            fixed, mobile = base[side, first:last], mobility[side, first:last]
+            fixed, mobile = base[side, origins[b] :], mobility[side, origins[b] :]
             rate = down if side else up
             if sharpness > 0.0:
                 _exponential(p, sign, fixed, sharpness, rate, cost, bend)
@@ -138,7 +138,7 @@ def _hamiltonian_row(
 
 @njit(parallel=True, cache=True, **OPTIONS)
 def hamiltonian(
-    blocks: Ints, ends: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
+    blocks: Ints, ends: Ints, origins: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
     width: float, exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
     keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
 ) -> None:  # fmt: skip
@@ -146,12 +146,13 @@ def hamiltonian(
 
     `base`, `mobility` and `cap` are (2, links), `cap` (0, 0) when absent; `factor` is like `u`,
     or has no columns; `potential` has one row, or one per time step; `sharpness` 0 means upwind.
+    Block b reads `base` and `mobility` from link `origins[b]`, so that equal blocks share a cache.
     A positive `width` rounds off p⁻, in a game without cap or factor.
     """
     stride = 1 if len(potential) > 1 else 0
     for n in prange(len(u)):
         _hamiltonian_row(
-            blocks, ends, base, mobility, cap, sharpness, width, exponent, factor[n],
+            blocks, ends, origins, base, mobility, cap, sharpness, width, exponent, factor[n],
             potential[n * stride], u[n], mass[n], keep, h[n], flow[n], rates[n], curvature[n],
         )  # fmt: skip
 

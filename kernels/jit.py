@@ -24,7 +24,7 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"
 
 # Leaves allocate nothing, so they can do without reference counts, whose atomic updates would
 # make threads queue for every slice. Only kernels call them, so they need no Python wrapper.
-_LEAF = {"cache": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_LEAF = {"cache": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
 leaf = njit(**_LEAF, **OPTIONS)
 summing_leaf = njit(**_LEAF, **{**OPTIONS, "fastmath": {"contract", "reassoc"}})
 
@@ -35,7 +35,9 @@ def stack_block(_context: Any) -> Any:
     kind = types.float64[::1]
 
     def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
-        data = cgutils.alloca_once(builder, context.get_data_type(kind.dtype), size=BLOCK)
+        # Blocks exactly 4 KiB apart would look to the processor as if they overlapped.
+        data = cgutils.alloca_once(builder, context.get_data_type(kind.dtype), size=BLOCK + 40)
+        data.align = 64
         array = context.make_array(kind)(context, builder)
         length, stride = (context.get_constant(types.intp, n) for n in (BLOCK, 8))
         populate_array(array, data, [length], [stride], stride, None)

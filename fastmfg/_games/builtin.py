@@ -7,11 +7,12 @@ import numpy as np
 
 from .. import _checks
 from .._costs import LocalCost, Potential, WholeCost, directional_derivative, refuse_values
+from .._links import Links
 from .._space import Space
 from .._threads import run
 from .._vectors import clear, combine, peaks
 from ..kernels.hamiltonian import hamiltonian
-from ..kernels.jit import Floats, Ints
+from ..kernels.jit import BLOCK, Floats, Ints
 from .base import Exits, Game, Terms
 
 
@@ -107,8 +108,10 @@ class BuiltinGame(Game):
 
     def _add_edges(self, terms: Terms, u: Floats, mass: Floats, factor: Floats | None, width: float = 0.0) -> None:
         links = self._links
+        if "origins" not in terms.memo:
+            terms.memo["origins"] = _shared_origins(links, self._base, self._mobility)
         run(
-            hamiltonian, len(u) * links.count, links.blocks, links.ends, self._base,
+            hamiltonian, len(u) * links.count, links.blocks, links.ends, terms.memo["origins"], self._base,
             self._mobility, self._cap, self._sharpness, width, self._exponent,
             np.empty((len(u), 0)) if factor is None else factor, self._fixed_costs(terms), u, mass,
             terms.wants_rates, terms.h, terms.flow, terms.rates, terms.curvature,
@@ -140,3 +143,14 @@ def inside_only(cost: Callable[[Floats], Floats], exits: Exits | None) -> Callab
         return values
 
     return restricted
+
+
+def _shared_origins(links: Links, base: Floats, mobility: Floats) -> Ints:
+    """For each block, a link from which the edge data read as they do in the block itself."""
+    first, count = links.blocks[:, :2].T
+    if links.count < 16 * BLOCK:
+        return first.copy()
+    data = np.concatenate((base, mobility))
+    stretch = np.concatenate(([0], np.cumsum((data[:, 1:] != data[:, :-1]).any(axis=0))))
+    constant = stretch[first] == stretch[first + count - 1]
+    return np.where(constant, np.searchsorted(stretch, stretch[first]), first)

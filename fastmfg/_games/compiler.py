@@ -64,7 +64,7 @@ def _fingerprint(value: Any) -> Hashable:
 
 def _compile(function: Any, with_aggregates: bool, params_ndim: int) -> Any:
     # Bounds checks turn a wrong index into an error instead of a wrong answer.
-    user = numba.njit(function, boundscheck=True, error_model="numpy")
+    user = numba.njit(function, boundscheck=True, error_model="numpy", forceinline=True)
     vector, table = numba.float64[::1], numba.types.Array(numba.float64, params_ndim, "C")
     arguments = (numba.int64, vector, vector, numba.float64, table, vector)
     try:

@@ -111,8 +111,9 @@ class CustomGame(Game):
         if "cleared" not in terms.memo:  # rates of edges that do not exist are never written
             terms.memo["cleared"] = True
             clear(terms.rates)
-        if mode >= custom.JOINT_DERIVATIVES and "crowding" not in terms.memo:
-            terms.memo["crowding"] = np.zeros(terms.rates.shape)
+        crowded, crowding = np.empty(steps, np.int64), terms.rates
+        if mode >= custom.JOINT_DERIVATIVES:
+            crowding = np.zeros(terms.rates.shape)  # costs nothing until it is written to
         run(
             custom.custom_hamiltonian, work, self._address, max(self._params.shape[-1], 1),
             self._params.reshape(-1), aggregates, np.nan_to_num(terms.times), self._indptr,
@@ -120,8 +121,9 @@ class CustomGame(Game):
             np.empty((steps, 0)) if offsets is None else offsets, own if others is None else others,
             own, own if mass is None else mass, np.empty((workers(work), 6, self._space.size)),
             terms.h, terms.rates.reshape(steps, -1), terms.curvature, terms.slope,
-            terms.memo.get("crowding", terms.rates).reshape(steps, -1),
+            crowding.reshape(steps, -1), crowded,
         )  # fmt: skip
+        terms.crowding = crowding if crowded.any() else None
         return terms
 
     def _values(self, times: Floats, *arguments: Any, **options: Any) -> Terms:
@@ -144,7 +146,6 @@ class CustomGame(Game):
         self._links.apply(operators.transport, terms.rates, mass, 1.0, terms.flow)
         if not derivatives:
             return
-        terms.crowding = terms.memo["crowding"] if peaks(terms.memo["crowding"]).any() else None
         links, size = self._links, self._space.size
         spare = None if separable and local else Terms.allocate(links, terms.times)
 
@@ -228,7 +229,7 @@ class CustomGame(Game):
         return bool(((np.abs(rates_at(low) - rates_at(high)) > 1e-3 * whole) & (whole > 0)).any())
 
     def _check(self, terms: Terms, u: Floats, theta: Floats, aggregates: Floats) -> None:
-        if np.isfinite(peaks(terms.h)).all() and 0 <= terms.rates.min() <= terms.rates.max() < np.inf:
+        if np.isfinite(peaks(terms.h).max() + peaks(terms.rates).max()) and terms.rates.min() >= 0:
             return
         if not np.isfinite(u).all():
             return

@@ -37,7 +37,7 @@ class Flow:
         factor_h1(self._dt**-2, self._pivots)
         rows, size = max(len(self._pivots), 1), problem.shape[2]
         width = min(max(_STRIP_DOUBLES // rows // 8 * 8, 8), size)
-        self._scratch = np.empty((workers(rows * size), rows, width))
+        self._scratch = np.empty((workers(rows * size), 2, rows, width))
 
     def start(self) -> Floats:
         problem = self.problem
@@ -58,24 +58,30 @@ class Flow:
             out[1] -= out[1].mean(axis=1, keepdims=True)
 
     def _add_direction(self, state: Floats, step: float, out: Floats) -> None:
-        equations, mesh, steps = self.equations, self.problem.mesh, slice(self._first, self._last)
-        equations.terms.wants_rates = False
+        problem, terms, (u, theta) = self.problem, self.equations.terms, state
+        game, mesh = problem.game, problem.mesh
+        steps, nodes = slice(self._first, self._last), slice(self._first, self._last + 1)
+        stage_u, stage_theta = mesh.stage_u(u), mesh.stage_theta(theta)
+        terms.wants_rates = False
         try:
-            equations.evaluate(state, Easing(), derivatives=False)
+            game._evaluate(terms, stage_u, stage_theta, stage_theta, derivatives=False)
         finally:
-            equations.terms.wants_rates = True
-        value, flow = equations.residual[0, :-1], equations.residual[1, 1:]
-        if exits := self.problem.game._exits:
-            value[:, exits.states] = flow[:, exits.states] = 0.0
-        pivots, stiffness, scale = self._pivots, self._dt**-2, step / self._dt
-        u, theta, work = out[0, steps], out[1, 1:][steps], value.size
-        moves = np.zeros((2, *value.shape)) if mesh.scheme == "midpoint" else (u, theta)
-        run(add_h1, work, pivots, stiffness, True, -scale, flow[steps], self._scratch, moves[0])
-        run(add_h1, work, pivots, stiffness, False, scale, value[steps], self._scratch, moves[1])
+            terms.wants_rates = True
+        targets = moves = out[0, steps], out[1, 1:][steps]
+        if mesh.scheme == "midpoint" or game._exits:
+            moves = tuple(np.zeros((2, *targets[0].shape)))
+        run(
+            add_h1, stage_u.size, self._pivots, self._dt, step, game.discount, self.equations.inflow,
+            terms.h[steps], terms.flow[steps], stage_u[steps], u[nodes], theta[nodes],
+            self._scratch, *moves,
+        )  # fmt: skip
         if mesh.scheme == "midpoint":
             # The operator is monotone in the averages of neighbouring nodes, so those are moved.
-            u += _unaveraged(moves[0][::-1])[::-1]
-            theta += _unaveraged(moves[1])
+            moves = _unaveraged(moves[0][::-1])[::-1], _unaveraged(moves[1])
+        for target, move in zip(targets, moves, strict=True) if moves is not targets else ():
+            if game._exits:
+                move[:, game._exits.states] = 0.0
+            target += move
 
     def project(self, state: Floats) -> None:
         problem, steps = self.problem, slice(self._first, self._last)
