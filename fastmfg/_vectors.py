@@ -51,9 +51,9 @@ class Workspace:
         self.headroom = 1.0
         self._buffers: dict[str, Floats] = {}
 
-    def take(self, name: str, *shape: int) -> Floats:
+    def take(self, name: str, *shape: int, grows: bool = True) -> Floats:
         size = math.prod(shape)
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers.pop(name, None)
-            self._buffers[name] = np.empty(math.ceil(size * self.headroom))
+            self._buffers[name] = np.empty(math.ceil(size * self.headroom) if grows else size)
         return self._buffers[name][:size].reshape(shape)

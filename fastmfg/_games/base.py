@@ -14,6 +14,8 @@ from .._space import Space
 from .._vectors import Workspace
 from ..kernels.jit import Floats, Ints
 
+Far = Callable[[Floats], tuple[Floats, Floats | None]]
+
 
 @dataclass
 class Terms:
@@ -32,7 +34,7 @@ class Terms:
     #: θ_i ∂rate/∂θ_i for the edges that leave i, if rates depend on θ_i.
     crowding: Floats | None = None
     #: δθ ↦ the changes of h and flow that `slope`, `rates` and `crowding` leave out.
-    far: Callable[[Floats], tuple[Floats, Floats | None]] | None = None
+    far: Far | None = None
     #: δu ↦ the change of flow that `curvature` leaves out.
     cross: Callable[[Floats], Floats] | None = None
     #: Whether `rates` and `curvature` will be read; writing them costs memory traffic.
@@ -104,6 +106,8 @@ class Game(abc.ABC):
     _links: Links
     _exits: Exits | None = None
     _inflow: Floats | None = None
+    #: Whether `smoothing` rounds off the rates' kinks, and does not only bridge their jumps.
+    _rounds_kinks = False
 
     def __init__(self, space: Space, discount: float) -> None:
         self._space = space
@@ -129,7 +133,7 @@ class Game(abc.ABC):
     ) -> None:  # fmt: skip
         """Fill `terms`. Players react to the distribution `theta`, and their rates move `mass`.
 
-        `smoothing` and `policy_cost` concern games whose rates jump; see `kernels.custom`.
+        `smoothing` and `policy_cost` are those of `Easing`.
         """
 
     @abc.abstractmethod

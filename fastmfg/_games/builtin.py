@@ -24,6 +24,7 @@ class BuiltinGame(Game):
     _cap: Floats = np.empty((0, 0))
     _sharpness = 0.0
     _exponent = 2.0
+    _rounds_kinks = True
 
     def __init__(
         self, space: Space, coupling: Any, interaction: Any, potential: Any, discount: float

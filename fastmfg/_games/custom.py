@@ -1,6 +1,8 @@
 """The public `CustomGame`."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +15,22 @@ from .._threads import run, workers
 from .._vectors import clear, peaks
 from ..kernels import custom, operators
 from ..kernels.jit import Floats
-from .base import Game, Terms
+from .base import Far, Game, Terms
 from .compiler import compile_hamiltonian, python_function
 from .matrices import read_matrix
+
+_FEW_AGGREGATES = 4
+
+
+class _Point(NamedTuple):
+    """Where the game was evaluated."""
+
+    terms: Terms
+    u: Floats
+    theta: Floats
+    mass: Floats
+    aggregates: Floats
+    smoothing: float
 
 
 class CustomGame(Game):
@@ -138,7 +153,7 @@ class CustomGame(Game):
         if derivatives:
             if "structure" not in terms.memo:
                 terms.memo["structure"] = self._structure(theta, aggregates, terms.times)
-            separable, local = terms.memo["structure"]
+            separable, reads_others = terms.memo["structure"]
             mode = custom.JOINT_DERIVATIVES if separable else custom.EDGEWISE_DERIVATIVES
         self._run(terms, u, theta, aggregates, smoothing, mode, mass=mass)
         self._check(terms, u, theta, aggregates)
@@ -146,39 +161,71 @@ class CustomGame(Game):
         self._links.apply(operators.transport, terms.rates, mass, 1.0, terms.flow)
         if not derivatives:
             return
-        links, size = self._links, self._space.size
-        spare = None if separable and local else Terms.allocate(links, terms.times)
+        at = _Point(terms, u, theta, mass, aggregates, smoothing)
+        terms.cross = None if separable else self._cross_response(at)
+        if reads_others or aggregates.shape[1] > _FEW_AGGREGATES:
+            terms.far = self._far_response(at)
+        else:
+            terms.far = self._aggregate_response(at) if self._aggregates else None
+
+    def _far_response(self, at: "_Point") -> Far:
+        """Through everything but a state's own θ: one evaluation for each direction."""
+        spare, size = Terms.allocate(self._links, at.terms.times), self._space.size
 
         def seen_by_others(others: Floats) -> Floats:
-            assert spare
-            self._run(spare, u, theta, self._aggregate(others, spare.times), smoothing, others=others)
-            return np.concatenate((spare.h, spare.rates.reshape(len(u), -1)), axis=1)
+            aggregates = self._aggregate(others, spare.times)
+            self._run(spare, at.u, at.theta, aggregates, at.smoothing, others=others)
+            return np.concatenate((spare.h, spare.rates.reshape(len(others), -1)), axis=1)
+
+        response = directional_derivative(seen_by_others, at.theta)
 
         def far(direction: Floats) -> tuple[Floats, Floats]:
             change = response(direction)
-            rates = np.ascontiguousarray(change[:, size:]).reshape(terms.rates.shape)
-            return change[:, :size], links.transport(rates, mass)
+            rates = np.ascontiguousarray(change[:, size:]).reshape(spare.rates.shape)
+            return change[:, :size], self._links.transport(rates, at.mass)
+
+        return far
+
+    def _aggregate_response(self, at: "_Point") -> Far:
+        """Through a few aggregates: one evaluation for each of them serves all directions."""
+        times, h, rates = at.terms.times, at.terms.h.copy(), at.terms.rates.copy()
+        response = directional_derivative(lambda theta: self._aggregate(theta, times), at.theta)
+
+        @functools.cache
+        def fields() -> Floats:
+            found = np.empty((2, at.aggregates.shape[1], *h.shape))
+            for k, values in enumerate(at.aggregates.T):
+                nudged, step = at.aggregates.copy(), 1e-7 * (np.abs(values).max() + 1e-3)
+                nudged[:, k] += step
+                there = self._values(times, at.u, at.theta, nudged, at.smoothing)
+                found[0, k] = (there.h - h) / step
+                found[1, k] = self._links.transport(there.rates - rates, at.mass) / step
+            return found
+
+        return lambda direction: tuple(np.einsum("nk,jkni->jni", response(direction), fields()))
+
+    def _cross_response(self, at: "_Point") -> Callable[[Floats], Floats]:
+        links, terms = self._links, at.terms
+        spare = Terms.allocate(links, terms.times)
+        reach = 1e-7 * (np.abs(self._differences(at.u)).mean() or 1e-3)
+        reach = min(reach, 1e-3 * at.smoothing or reach)
+        rates = terms.rates.copy()  # easing may add to the terms' own
 
         def cross(direction: Floats) -> Floats:
-            assert spare
             offsets = self._differences(direction)
-            step = min(1e-7 * (np.abs(self._differences(u)).mean() or 1e-3), 1e-3 * smoothing or 1)
-            step /= np.maximum(peaks(offsets), 1e-200)[:, None]
-            self._run(spare, u, theta, aggregates, smoothing, offsets=offsets * step)
-            change = links.transport(spare.rates - terms.rates, mass) / step
+            step = reach / np.maximum(peaks(offsets), 1e-200)[:, None]
+            self._run(spare, at.u, at.theta, at.aggregates, at.smoothing, offsets=offsets * step)
+            change = links.transport(spare.rates - rates, at.mass) / step
             return change + links.laplacian(terms.curvature, direction)
 
-        response = None if local else directional_derivative(seen_by_others, theta)
-        terms.far = None if local else far
-        terms.cross = None if separable else cross
+        return cross
 
     def _differences(self, u: Floats) -> Floats:
         return np.take(u, self._targets, axis=1) - np.take(u, self._sources, axis=1)
 
     def _structure(self, theta: Floats, aggregates: Floats, times: Floats) -> tuple[bool, bool]:
-        """Whether each rate seems to depend on its own edge alone, and h on its own θ alone.
-
-        A wrong yes only slows Newton's method: residuals never rely on it.
+        """Whether each rate seems to depend on its own edge alone, and whether states seem to read
+        other states' θ. A wrong guess only slows Newton's method: residuals never rely on it.
         """
         generator = np.random.default_rng(0)
         picks = np.linspace(0, len(times) - 1, 4 if self._space.size > 256 else 32).astype(int)
@@ -194,7 +241,6 @@ class CustomGame(Game):
         others = theta * generator.uniform(0.1, 3.0, theta.shape)
         after = self._values(times, u, theta, aggregates, 0.0, others=others)
         far = differs(before.h, after.h) or differs(before.rates, after.rates)
-        local = not far and self._aggregates is None
         position = np.arange(len(self._slots)) - self._indptr[self._sources]
         for bit in range(int(position.max(initial=0)).bit_length()):
             for side in (0, 1):
@@ -202,8 +248,8 @@ class CustomGame(Game):
                 after = self._values(times, u, theta, aggregates, 0.0, offsets=-0.3 * scales * moved)
                 kept = [t.rates.reshape(len(u), -1)[:, self._slots[~moved]] for t in (before, after)]
                 if differs(*kept):
-                    return False, local
-        return True, local
+                    return False, far
+        return True, far
 
     def _has_jumps(self, u: Floats, theta: Floats, times: Floats) -> bool:
         picks = np.linspace(0, len(times) - 1, 4).astype(int)

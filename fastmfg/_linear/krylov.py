@@ -62,20 +62,28 @@ def solve_general(
 ) -> float:  # fmt: skip
     """For any S; `limit` counts its applications."""
     length = min(memory // r.size, _LONGEST_RECURRENCE)
-    if length >= _SHORTEST_RECURRENCE:
-        return _gmres(apply, weights, r, x, rtol, limit, workspace, length)
-    return _bicgstab(apply, weights, r, x, rtol, limit, workspace)
+    clear(x)
+    reduction = 1.0
+    while length >= _SHORTEST_RECURRENCE:
+        gain = _gmres(apply, weights, r, x, rtol / reduction, min(length, limit), workspace, length)
+        reduction, limit = reduction * gain, limit - length
+        if limit <= 0 or not reduction > rtol:
+            return reduction
+        if gain > 0.05:  # restarts lose too much
+            break
+    return reduction * _bicgstab(apply, weights, r, x, rtol / reduction, limit, workspace)
 
 
 def _bicgstab(
     apply: Operator, weights: Floats, r: Floats, x: Floats, rtol: float, limit: int,
     workspace: Workspace,
 ) -> float:  # fmt: skip
+    """Adds to x."""
+
     def dot(a: Floats, b: Floats) -> float:
         return float((dots(a, b) * weights).sum())
 
     p, v, t, shadow = (workspace.take(f"krylov {k}", *r.shape) for k in range(4))
-    clear(x)
     first = last = rho = dot(r, r)
     restart = True
     for _ in range(max(limit // 2, 1)):
@@ -111,39 +119,35 @@ def _gmres(
     apply: Operator, weights: Floats, r: Floats, x: Floats, rtol: float, limit: int,
     workspace: Workspace, length: int,
 ) -> float:  # fmt: skip
+    """One cycle, added to x. If it falls short, r becomes the residual."""
     scale = np.sqrt(weights)[..., None]
-    headroom, workspace.headroom = workspace.headroom, 1.0
-    basis, trial = workspace.take("basis", length + 1, *r.shape), np.empty(r.shape)
-    workspace.headroom = headroom
+    basis, trial = workspace.take("basis", length + 1, *r.shape, grows=False), np.empty(r.shape)
     flat = basis.reshape(length + 1, -1)
-    triangle, column = np.zeros((length, length)), np.empty(length + 1)
-    clear(x)
     np.multiply(r, scale, out=basis[0])
-    first = last = math.sqrt(dots(flat[:1], flat[:1])[0])
-    while limit > 0 and last > rtol * first:
-        basis[0] /= last
-        rotations, projection, before = np.empty((length, 2)), [last], last
-        for k in range(min(length, limit)):
-            apply(np.divide(basis[k], scale, out=trial), basis[k + 1])
-            basis[k + 1] *= scale
-            vectors.extend_basis(flat[: k + 2], rotations, column)
-            if not column[k] > 0:
-                break
-            triangle[: k + 1, k] = column[: k + 1]
-            cosine, sine = rotations[k]
-            projection[k:] = cosine * projection[k], -sine * projection[k]
-            if abs(projection[-1]) <= rtol * first:
-                break
-        size, last = len(projection) - 1, abs(projection[-1])
-        if size == 0:
-            return math.nan
-        limit -= size
-        shares = solve_triangular(triangle[:size, :size], projection[:size], check_finite=False)
-        x += np.einsum("k,k...->...", shares, basis[:size]) / scale
-        if last > 0.9 * before:
+    first = math.sqrt(dots(flat[:1], flat[:1])[0])
+    if not 0 < first < math.inf:
+        return 0.0 if first == 0 else math.nan
+    basis[0] /= first
+    triangle, column, rotations = np.zeros((limit, limit)), np.empty(limit), np.empty((limit, 2))
+    projection = [first]
+    for k in range(limit):
+        apply(np.divide(basis[k], scale, out=trial), basis[k + 1])
+        basis[k + 1] *= scale
+        vectors.extend_basis(flat[: k + 2], rotations, column)
+        if not column[k] > 0:
             break
-        if limit > 0 and last > rtol * first:
-            apply(x, trial)
-            np.multiply(r - trial, scale, out=basis[0])
-            last = math.sqrt(dots(flat[:1], flat[:1])[0])
-    return last / first if first else 0.0
+        triangle[: k + 1, k] = column[: k + 1]
+        cosine, sine = rotations[k]
+        projection[k:] = cosine * projection[k], -sine * projection[k]
+        if abs(projection[-1]) <= rtol * first:
+            break
+    size, reduction = len(projection) - 1, abs(projection[-1]) / first
+    if size == 0:
+        return math.nan
+    shares = solve_triangular(triangle[:size, :size], projection[:size], check_finite=False)
+    change = np.einsum("k,k...->...", shares, basis[:size]) / scale
+    x += change
+    if reduction > rtol:
+        apply(change, trial)
+        r -= trial
+    return reduction

@@ -38,16 +38,18 @@ class Directions:
         self._patience = _PATIENCE
         self._planning = self.equations.problem.target is not None
 
-    def find(self, state: Floats, easing: Easing, rtol: float) -> Direction:
-        """The Newton step at a state that `Sweeps.measure` has just seen."""
+    def find(self, state: Floats, easing: Easing, rtol: float, residual: float) -> Direction:
+        """The Newton step at a state whose residual `Sweeps.measure` has just found."""
         equations = self.equations
         self._fit_strength()
         while self.strength == SWEEPS:
             patience = self._patience
-            step, reduction = self._by_sweeps(rtol, patience)
+            # Far from the solution, a step does not deserve the last effort.
+            limit = min(patience, 4 * _PATIENCE) if residual > 10 else patience
+            step, reduction = self._by_sweeps(rtol, limit)
             if reduction <= rtol:
                 return step, reduction
-            self._escalate(patience * math.log(rtol) / math.log(min(0.99, reduction)))
+            self._escalate(limit * math.log(rtol) / math.log(min(0.99, reduction)))
             if reduction <= 0.2 or (self.strength == SWEEPS and self._patience <= patience):
                 return step, reduction
             if self.strength == SWEEPS:

@@ -1,6 +1,6 @@
 """What to try when Newton's method stalls: easier games first, then back to the real one."""
 
-import contextlib, os
+import contextlib
 import math
 
 import numpy as np
@@ -31,6 +31,10 @@ def _interior(level: float) -> Easing:
     return Easing(smoothing=level, barrier=level**2, stragglers=0.1 * min(level, 1.0))
 
 
+def _barred(level: float) -> Easing:
+    return replace(_indifferent(level), barrier=level)
+
+
 def _viscous_and_indifferent(level: float) -> Easing:
     return Easing(reaction=1 / (1 + level), stirring=level, stragglers=0.1 * min(level, 1.0))
 
@@ -42,8 +46,14 @@ def _indifferent(level: float) -> Easing:
 def rescue(solver: Solver, state: Floats, tol: float) -> bool:
     """Solve in place by continuation from a cold start, or after rounds of fictitious play."""
     problem = solver.problem
-    paths = (_interior, _viscous_and_indifferent, _indifferent)
-    paths = eval(os.environ["PATHS"]) if "PATHS" in os.environ else paths
+    paths = [_interior, _viscous_and_indifferent, _indifferent]
+    if not problem.game._rounds_kinks:
+        # A Hamiltonian that we cannot see into is often far from quadratic at a flat u, and
+        # then a best response is the better start.
+        state[:] = problem.cold_start()
+        if settle(solver, state, tol, (1, 3)):
+            return True
+        paths = [_viscous_and_indifferent, _barred]
     for path in paths:
         level = _enter(solver, state, problem.cold_start, path)
         if level and _descend(solver, state, path, level, tol):

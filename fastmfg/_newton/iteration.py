@@ -21,6 +21,8 @@ Step = tuple[Floats, Floats]
 
 # Below this residual the equations are nearly linear, and a step needs no way back.
 _LINEAR = 1e-3
+# A residual that has grown by this factor is not worth following further.
+_HOPELESS = 1e6
 DEBUG = os.environ.get("DBG")
 
 
@@ -68,7 +70,7 @@ class Newton(Solver):
         tol = max(tol, min(gain * error, _LINEAR))
         best, idle = error, 0
         while error > tol:
-            if idle >= patience or error == math.inf:
+            if idle >= patience or error == math.inf or error > _HOPELESS * max(best, 1.0):
                 self._stalls += 1
                 return False
             self.monitor.before_step()
@@ -76,7 +78,7 @@ class Newton(Solver):
             if self.problem.target is not None:
                 self.equations.give = self._give(state)
             c0 = self.sweeps.count
-            step, reduction = self.directions.find(state, easing, rtol)
+            step, reduction = self.directions.find(state, easing, rtol, error)
             if not (reduction < 0.9 and all(np.isfinite(peaks(x)).all() for x in step)):
                 return False
             if idle > 1 and error < 0.1 * _LINEAR and reduction <= rtol:
