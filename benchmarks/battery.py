@@ -1,6 +1,6 @@
 """Seeded random monotone games, solved with default options and checked by `reference`.
 
-    python -m benchmarks.battery [games] [--first SEED] [--stationary]
+python -m benchmarks.battery [games] [--first SEED] [--stationary]
 """
 
 import argparse
@@ -51,7 +51,11 @@ class Trial:
         value = h - self.game.discount * u - (solution.k or 0.0)
         speed = 1 + np.bincount(self.reference.sources, rates, len(u))
         size = 1 + np.abs(u - theta @ u) + abs(theta @ h)
-        free = self.game.grid.mask.ravel() if self.game.grid and self.game.grid.mask is not None else True
+        free = (
+            self.game.grid.mask.ravel()
+            if self.game.grid and self.game.grid.mask is not None
+            else True
+        )
         value = np.minimum(value / size, theta / theta.max() * speed) * free
         return max(np.abs(value / speed).max(), np.abs(flow / speed).max() / theta.max()) / 10
 
@@ -108,11 +112,21 @@ def _grid(
         lambda m, _: potential + (coupling(m) if coupling else 0), discount,
     )  # fmt: skip
     options = {"initial": initial, "terminal": waves() * random.choice([0, 0.3, 1])}
-    return Trial(f"{shape} grid{'' if free.all() else ' with walls'}, ν={viscosity:.2g}", game, options, reference)
+    return Trial(
+        f"{shape} grid{'' if free.all() else ' with walls'}, ν={viscosity:.2g}",
+        game,
+        options,
+        reference,
+    )
 
 
 def _graph(
-    random: np.random.Generator, _: int, coupling: Any, start: str, viscosity: float, discount: float
+    random: np.random.Generator,
+    _: int,
+    coupling: Any,
+    start: str,
+    viscosity: float,
+    discount: float,
 ) -> Trial:
     size = int(10 ** random.uniform(0.4, 3.3))
     count = size * int(random.integers(1, 6))
@@ -136,7 +150,10 @@ def _graph(
     reference = graph_reference(
         mobility, base, lambda theta, _: potential + (scaled(theta) if scaled else 0), discount
     )
-    options = {"initial": initial / initial.sum(), "terminal": random.normal(size=size) * random.integers(2)}
+    options = {
+        "initial": initial / initial.sum(),
+        "terminal": random.normal(size=size) * random.integers(2),
+    }
     name = f"{size}-state graph{' with hubs' * hubs}, {decades} decades, ν={viscosity * bool(base.sum()):.2g}"
     return Trial(name, game, options, reference)
 

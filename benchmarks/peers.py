@@ -30,7 +30,9 @@ def paradigm_by_bvp(tol: float = 1e-9, nodes: int = 451) -> Any:
 
     def derivative(_: Floats, y: Floats) -> Floats:
         leave, join = np.maximum(y[0] - y[1], 0), np.maximum(y[1] - y[0], 0)
-        return np.array([leave**2 / 2 - y[2], join**2 / 2 - (1 - y[2]), join * (1 - y[2]) - leave * y[2]])
+        return np.array(
+            [leave**2 / 2 - y[2], join**2 / 2 - (1 - y[2]), join * (1 - y[2]) - leave * y[2]]
+        )
 
     def ends(start: Floats, end: Floats) -> Floats:
         return np.array([start[2] - 0.8, end[0] - 4, end[1] - 2])
@@ -79,7 +81,9 @@ def compare(name: str) -> str:
     exact, solution = mfg.solve(game, tol=1e-10), mfg.solve(game)
     assert _error(solution.u[:-1], solution.density[1:], exact) <= ERROR
     own = best_time(lambda: mfg.solve(game), 50)
-    runs = [(*run, damping) for damping in DAMPINGS if (run := _policy_iteration(name, damping, exact))]
+    runs = [
+        (*run, damping) for damping in DAMPINGS if (run := _policy_iteration(name, damping, exact))
+    ]
     if not runs:
         return f"| `{name}` | {1e3 * own:.1f} ms | not in {MOST_ITERATIONS} iterations | |"
     seconds, iterations, damping = min(runs)
@@ -90,7 +94,9 @@ def compare(name: str) -> str:
 def main() -> None:
     game = mfg.models.paradigm_shift()
     own, peer = best_time(lambda: mfg.solve(game), 200), best_time(paradigm_by_bvp, 20)
-    print(f"paradigm shift: {1e3 * own:.2f} ms; solve_bvp: {1e3 * peer:.1f} ms; ratio {peer / own:.0f}")
+    print(
+        f"paradigm shift: {1e3 * own:.2f} ms; solve_bvp: {1e3 * peer:.1f} ms; ratio {peer / own:.0f}"
+    )
     print("| case | fastmfg | mfgsolver at its best | ratio |\n|---|---|---|---|")
     for name in sys.argv[1:] or CASES:
         print(compare(name), flush=True)

@@ -59,7 +59,9 @@ def line(name: str, nodes: int, steps: int, **options: Any) -> mfg.GridGame:
     return _with_defaults(mfg.GridGame(grid, **case), steps=steps, **data)
 
 
-def base_box(shape: tuple[int, ...], steps: int, viscosity: float = 0.05, **grid: Any) -> mfg.GridGame:
+def base_box(
+    shape: tuple[int, ...], steps: int, viscosity: float = 0.05, **grid: Any
+) -> mfg.GridGame:
     """`base-2d`, and its like in three dimensions."""
     game = mfg.GridGame(
         mfg.Grid(shape, **grid),
@@ -153,7 +155,9 @@ def ring(kind: str, states: int, steps: int) -> Any:
             aggregates=lambda theta, *_: (potential * theta).sum(),
         ),
     }  # fmt: skip
-    return _with_defaults(builders[kind](), initial=initial / initial.sum(), horizon=1.0, steps=steps)
+    return _with_defaults(
+        builders[kind](), initial=initial / initial.sum(), horizon=1.0, steps=steps
+    )
 
 
 def smoothed_line(nodes: int, steps: int) -> mfg.GridGame:

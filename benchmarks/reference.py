@@ -95,7 +95,9 @@ def grid_reference(
     edges = []
     for axis, position in enumerate(np.indices(free.shape)):
         for shift in (-1, 1):
-            inside = periodic[axis] | ((position + shift >= 0) & (position + shift < free.shape[axis]))
+            inside = periodic[axis] | (
+                (position + shift >= 0) & (position + shift < free.shape[axis])
+            )
             keep = inside & free & np.roll(free, -shift, axis)
             weight = np.full(keep.sum(), spacing[axis] ** -2)
             edges.append((index[keep], np.roll(index, -shift, axis)[keep], weight))

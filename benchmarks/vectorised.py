@@ -1,6 +1,6 @@
 """Report which inner loops the compiler vectorised, from their assembly.
 
-    python -m benchmarks.vectorised
+python -m benchmarks.vectorised
 """
 
 import os

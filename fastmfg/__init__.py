@@ -1,6 +1,7 @@
 """Equilibria of continuous-time finite-state mean-field games."""
 
 from ._check import check
+from ._family import sweep
 from ._files import load
 from ._games.custom import CustomGame
 from ._games.graph import GraphGame
@@ -8,7 +9,6 @@ from ._games.grid import GridGame
 from ._grid import Grid
 from ._solution import ConvergenceError, ConvergenceWarning, Solution
 from ._solve import solve, solve_planning, solve_stationary
-from ._family import sweep
 
 # isort: split
 from . import models  # built on the names above

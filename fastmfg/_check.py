@@ -51,7 +51,9 @@ def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
     Rates must be non-negative and equal ∂h/∂u, h must be concave in u, and the game monotone.
     """
     if not isinstance(game, Game):
-        raise TypeError(f"game must be a GridGame, GraphGame or CustomGame, not {type(game).__name__}")
+        raise TypeError(
+            f"game must be a GridGame, GraphGame or CustomGame, not {type(game).__name__}"
+        )
     samples, generator = _checks.count(samples, "samples"), np.random.default_rng(seed)
     found: dict[str, Counterexample] = {}
     for k in range(samples):
@@ -69,7 +71,9 @@ def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
         except CostError as error:
             faults = {"rates": (f"{error}.", u, theta)}
         for assumption, (message, *points) in faults.items():
-            found.setdefault(assumption, Counterexample(assumption, message, *map(game._space.expand, points)))
+            found.setdefault(
+                assumption, Counterexample(assumption, message, *map(game._space.expand, points))
+            )
     return Report(tuple(found.values()))
 
 

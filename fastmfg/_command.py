@@ -29,12 +29,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="fastmfg", description="Solve a built-in mean-field game.")
+    parser = argparse.ArgumentParser(
+        prog="fastmfg", description="Solve a built-in mean-field game."
+    )
     parser.add_argument("--version", action="version", version=f"fastmfg {mfg.__version__}")
     commands = parser.add_subparsers(dest="command")
     commands.add_parser("list", help="list the models and their parameters")
     run = commands.add_parser("run", help="solve a model", allow_abbrev=False)
-    run.add_argument("model", choices=mfg.models.__all__, metavar="MODEL", help="see `fastmfg list`")
+    run.add_argument(
+        "model", choices=mfg.models.__all__, metavar="MODEL", help="see `fastmfg list`"
+    )
     run.add_argument("parameters", nargs="*", metavar="NAME=VALUE", help="parameters of the model")
     run.add_argument("--stationary", action="store_true", help="solve the stationary game")
     run.add_argument("--horizon", type=float, help="the final time")
@@ -56,7 +60,9 @@ def _catalogue() -> str:
         model = getattr(mfg.models, name)
         defaults = (f"{p.name}={p.default}" for p in inspect.signature(model).parameters.values())
         lines += [f"{name}  {' '.join(defaults)}", f"    {model.__doc__.splitlines()[0]}"]
-    return "\n".join([*lines, "", "For example: fastmfg run congestion viscosity=0.01 --plot crowd.png"])
+    return "\n".join(
+        [*lines, "", "For example: fastmfg run congestion viscosity=0.01 --plot crowd.png"]
+    )
 
 
 def _parameters(model: Any, pairs: list[str]) -> dict[str, float]:
@@ -64,7 +70,9 @@ def _parameters(model: Any, pairs: list[str]) -> dict[str, float]:
     for pair in pairs:
         name, _, text = pair.partition("=")
         if name not in known:
-            raise ValueError(f"{model.__name__} has no parameter {name!r}; it has {', '.join(known)}")
+            raise ValueError(
+                f"{model.__name__} has no parameter {name!r}; it has {', '.join(known)}"
+            )
         try:
             value = float(text)
         except ValueError:
@@ -84,7 +92,9 @@ def _check_outputs(options: argparse.Namespace) -> None:
         if options.save and options.save.resolve() == options.plot.resolve():
             raise ValueError("--save and --plot need different files")
         require("matplotlib", "--plot").use("Agg")
-        kinds = require("matplotlib.backend_bases", "--plot").FigureCanvasBase.get_supported_filetypes()
+        kinds = require(
+            "matplotlib.backend_bases", "--plot"
+        ).FigureCanvasBase.get_supported_filetypes()
         if options.plot.suffix[1:].lower() not in kinds:
             raise ValueError(f"--plot: the name must end in one of .{', .'.join(kinds)}")
 

@@ -67,7 +67,9 @@ class LocalCost:
             some = slice(None, None, -(1 + space.size // 64))
             part, expected = (space.compress(x)[some] for x in (density, value))
             #: Whether the function is the same in every state, and so takes any array.
-            self.uniform = self._gives(np.append(part, part[:1] * 1.0), np.append(expected, expected[0]))
+            self.uniform = self._gives(
+                np.append(part, part[:1] * 1.0), np.append(expected, expected[0])
+            )
             self.uniform = self.uniform and self._gives(part[-1:].copy(), expected[-1:])
             if not self.uniform:
                 self._refuse_if_not_elementwise(density, value)
@@ -131,7 +133,9 @@ class LocalCost:
                     density = scratch[: len(density)]
                     nudge(theta[part], scale, density)
                     beside = np.require(self._values(density.reshape(shape)), requirements="CW")
-                    secant(theta[part], value[part], beside.reshape(-1), scale, slope.reshape(-1)[part])
+                    secant(
+                        theta[part], value[part], beside.reshape(-1), scale, slope.reshape(-1)[part]
+                    )
 
 
 class WholeCost:

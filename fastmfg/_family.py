@@ -58,7 +58,11 @@ def sweep(
     chains = _worker_count(executor) if chains is None else _checks.count(chains, "chains")
     job = (make_game, solver, options, _checks.flag(warm_start, "warm_start"))
     results: dict[int, Result] = {}
-    outcomes = enumerate(_chain(*job, values)) if executor is None else _spread(executor, job, values, chains)
+    outcomes = (
+        enumerate(_chain(*job, values))
+        if executor is None
+        else _spread(executor, job, values, chains)
+    )
     if _checks.flag(progress, "progress"):
         outcomes = require("tqdm.auto", "progress").tqdm(outcomes, total=len(values), desc="sweep")
     try:
@@ -82,7 +86,9 @@ def _chain(
             result = _solve_warm(solver, game, options | own, None if "guess" in own else last)
         except Exception as error:
             # The frames of a failed solve would keep all its arrays alive.
-            error.add_note(f"in the sweep at {value!r}:\n{''.join(traceback.format_tb(error.__traceback__, -3))}")
+            error.add_note(
+                f"in the sweep at {value!r}:\n{''.join(traceback.format_tb(error.__traceback__, -3))}"
+            )
             traceback.clear_frames(error.__traceback__)
             yield error
         else:
@@ -124,7 +130,9 @@ def _spread(
     def submit(index: int, end: int, last: bytes | None) -> None:
         if index < end:
             try:
-                future = executor.submit(_solve_point, packed, cloudpickle.dumps(values[index]), last)
+                future = executor.submit(
+                    _solve_point, packed, cloudpickle.dumps(values[index]), last
+                )
             except Exception as error:
                 future = Future()
                 future.set_exception(error)
@@ -154,5 +162,7 @@ def _solve_point(job: bytes, value: bytes, last: bytes | None) -> bytes:
     make_game, solver, options, warm_start = cloudpickle.loads(job)
     start = None if last is None else cloudpickle.loads(last)
     with one_thread():
-        (result,) = _chain(make_game, solver, options, warm_start, [cloudpickle.loads(value)], start)
+        (result,) = _chain(
+            make_game, solver, options, warm_start, [cloudpickle.loads(value)], start
+        )
     return cloudpickle.dumps(result)

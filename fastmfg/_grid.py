@@ -67,7 +67,9 @@ class Grid:
     def _read_bounds(self, bounds: Any) -> tuple[tuple[float, float], ...]:
         pairs = _checks.real_array((0.0, 1.0) if bounds is None else bounds, "bounds")
         if pairs.shape not in ((2,), (self.ndim, 2)):
-            raise ValueError(f"bounds must be (a, b), or one such pair for each of {self.ndim} axes")
+            raise ValueError(
+                f"bounds must be (a, b), or one such pair for each of {self.ndim} axes"
+            )
         pairs = np.broadcast_to(pairs, (self.ndim, 2))
         if not (np.isfinite(pairs).all() and (pairs[:, 0] < pairs[:, 1]).all()):
             raise ValueError(f"bounds must be finite with a < b, not {bounds!r}")

@@ -42,7 +42,7 @@ def read_guess(guess: Any, problem: Problem | RestProblem, *, positive: bool) ->
 
 def _from_array(value: Any, space: Space, t: Floats | None) -> Floats:
     """(1 or times, states)."""
-    if callable(value) or hasattr(value, "keys") and np.ndim(value) < 2:
+    if callable(value) or (hasattr(value, "keys") and np.ndim(value) < 2):
         return space.field(value, "guess")[None]
     array = _checks.real_array(value, "guess")
     if t is not None and array.shape == (len(t), *space.shape):
@@ -66,7 +66,9 @@ def _from_solution(solution: Solution, space: Space, t: Floats | None) -> tuple[
     if source.grid and space.grid and source.grid.ndim == space.grid.ndim:
         both = _regrid(both, source, space)
     elif source.shape != space.shape:
-        raise ValueError(f"guess has states of shape {source.shape}, and the game has {space.shape}")
+        raise ValueError(
+            f"guess has states of shape {source.shape}, and the game has {space.shape}"
+        )
     elif source.labels and space.labels and set(source.labels) == set(space.labels):
         place = {label: i for i, label in enumerate(source.labels)}
         both = both[..., [place[label] for label in space.labels]]
@@ -79,7 +81,9 @@ def _regrid(both: Floats, source: Space, target: Space) -> Floats:
     if source.free is not None:
         from scipy.ndimage import distance_transform_edt
 
-        nearest = distance_transform_edt(~source.grid.mask, return_distances=False, return_indices=True)
+        nearest = distance_transform_edt(
+            ~source.grid.mask, return_distances=False, return_indices=True
+        )
         both = both[(..., *nearest)]
     if source.shape == target.shape and source.grid.bounds == target.grid.bounds:
         return both

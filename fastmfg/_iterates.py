@@ -50,7 +50,11 @@ class TimeIterate:
             at = u[-1:], theta[-1:], mesh.t[-1:]
         else:
             w, step = mesh.weight[n], slice(n, n + 1)
-            at = (w * u[step] + (1 - w) * u[n + 1], w * theta[n + 1] + (1 - w) * theta[step], mesh.times[step])
+            at = (
+                w * u[step] + (1 - w) * u[n + 1],
+                w * theta[n + 1] + (1 - w) * theta[step],
+                mesh.times[step],
+            )
         return self.game._terms(*at, derivatives=False, smoothing=self.smoothing)
 
     def exploitability(self) -> float:

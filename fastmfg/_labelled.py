@@ -27,7 +27,10 @@ def to_xarray(solution: "Solution") -> Any:
     if solution.exit_mass is not None:
         coordinates["exit"] = _index(solution.exits)
         variables["exit_mass"] = ((*time, "exit"), solution.exit_mass)
-    facts = {name: getattr(solution, name) for name in ("residual", "iterations", "method", "scheme", "k")}
+    facts = {
+        name: getattr(solution, name)
+        for name in ("residual", "iterations", "method", "scheme", "k")
+    }
     # NetCDF attributes can hold neither None nor a bool.
     facts = {name: value for name, value in facts.items() if value is not None}
     return xarray.Dataset(variables, coordinates, {"converged": int(solution.converged), **facts})

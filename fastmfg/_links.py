@@ -127,6 +127,8 @@ def graph_links(size: int, sources: Ints, targets: Ints) -> tuple[Links, Ints]:
     # Well-filled diagonals become stencils; otherwise rows keep the gathers local.
     by_diagonal = len(np.unique(gap)) * 2 * _SHORTEST_STENCIL <= len(gap)
     by_diagonal = by_diagonal and 4 * len(gap) > (size - np.unique(gap)).sum()
-    keys, link = np.unique(gap * size + low if by_diagonal else low * size + gap, return_inverse=True)
+    keys, link = np.unique(
+        gap * size + low if by_diagonal else low * size + gap, return_inverse=True
+    )
     gap, low = np.divmod(keys, size)[:: 1 if by_diagonal else -1]
     return Links(size, np.stack((low, low + gap))), (sources > targets) * len(keys) + link

@@ -20,7 +20,9 @@ _WALL, _COLOURS = "0.6", ("magma", "viridis")
 
 def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
     pyplot = require("matplotlib.pyplot", "plotting")
-    return pyplot.subplots(rows, columns, figsize=(width, height), layout="constrained", squeeze=False)
+    return pyplot.subplots(
+        rows, columns, figsize=(width, height), layout="constrained", squeeze=False
+    )
 
 
 def _fields(solution: "Solution") -> dict[str, Floats]:
@@ -32,7 +34,9 @@ def _fields(solution: "Solution") -> dict[str, Floats]:
         return {"density m": solution.density, "value u": solution.u}
     free = grid.shape[2] if grid.mask is None else np.maximum(grid.mask.sum(axis=2), 1)
     return {
-        "density m, summed over z": solution.theta.sum(axis=-1) * grid.spacing[2] / grid.cell_volume,
+        "density m, summed over z": solution.theta.sum(axis=-1)
+        * grid.spacing[2]
+        / grid.cell_volume,
         "value u, mean over z": solution.u.sum(axis=-1) / free,
     }
 
@@ -58,7 +62,9 @@ def _thinned(values: Any) -> Any:
     return values[:: 1 + len(values) // _MOST_PIXELS, :: 1 + values.shape[1] // _MOST_PIXELS].T
 
 
-def _draw(solution: "Solution", axes: Any, values: Any, colours: str, **style: Any) -> Callable[[Any], Any]:
+def _draw(
+    solution: "Solution", axes: Any, values: Any, colours: str, **style: Any
+) -> Callable[[Any], Any]:
     """Draw one value per state; return a function that shows other values in its place."""
     grid = solution.grid
     if grid and grid.ndim > 1:
@@ -70,7 +76,9 @@ def _draw(solution: "Solution", axes: Any, values: Any, colours: str, **style: A
         margin = 0.05 * (style["vmax"] - style["vmin"]) or 1.0
         axes.set_ylim(style["vmin"] - margin, style["vmax"] + margin)
     if grid or len(values) > 4 * _MOST_CURVES:
-        (line,) = axes.plot(grid.axes[0] if grid else np.arange(len(values)), values, "-" if grid else ".")
+        (line,) = axes.plot(
+            grid.axes[0] if grid else np.arange(len(values)), values, "-" if grid else "."
+        )
         return line.set_ydata
     bars = axes.bar(range(len(values)), values, tick_label=_names(solution))
     axes.tick_params("x", labelrotation=90 * (len(values) > _MOST_CURVES))
@@ -143,7 +151,9 @@ def animate(solution: "Solution") -> Any:
         axes.set_title(f"{name}, t = {t[n]:.3f}")
 
     frames = np.unique(np.linspace(0, len(t) - 1, _MOST_FRAMES).round().astype(int))
-    return require("matplotlib.animation", "plotting").FuncAnimation(figure, frame, frames, interval=60)
+    return require("matplotlib.animation", "plotting").FuncAnimation(
+        figure, frame, frames, interval=60
+    )
 
 
 def plot_convergence(solution: "Solution") -> Any:

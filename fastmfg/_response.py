@@ -23,7 +23,9 @@ class _Settling:
 
     def done(self, change: Floats, whole: Floats) -> bool:
         size = peaks(change).max() / max(peaks(whole).max(), 1e-300)
-        self._best, self._idle = (size, 0) if size < 0.9 * self._best else (self._best, self._idle + 1)
+        self._best, self._idle = (
+            (size, 0) if size < 0.9 * self._best else (self._best, self._idle + 1)
+        )
         return not size > self._tol or (size < 1e-7 and self._idle >= 2)
 
 
@@ -90,7 +92,9 @@ def _overestimate(sweeps: Sweeps, state: Floats, smoothing: float) -> Floats:
         if sweeps.backward.exact or settling.done(change, state[0]):
             break
         stage = mesh.stage_u(total)
-        gain = links.generator(equations.terms.rates, stage) - equations.problem.game.discount * stage
+        gain = (
+            links.generator(equations.terms.rates, stage) - equations.problem.game.discount * stage
+        )
         change[:-1] = defect[:-1] + np.diff(total, axis=0) + mesh.value_step[:, None] * gain
         change[-1] = 0.0
     return total

@@ -25,7 +25,9 @@ Flags = NDArray[np.bool_]
 def _leading_to(graph: sp.csr_array, goals: Flags) -> Flags:
     if not goals.any():
         return goals
-    return np.isfinite(dijkstra(graph.T, indices=np.flatnonzero(goals), min_only=True, unweighted=True))
+    return np.isfinite(
+        dijkstra(graph.T, indices=np.flatnonzero(goals), min_only=True, unweighted=True)
+    )
 
 
 @dataclass(frozen=True)
@@ -85,18 +87,26 @@ class RestProblem:
         idle = self.flat_terms.rates[0]
         if game.grid and links.lattice and (idle[:, links.used] > 0).all():
             return False
-        return connected_components(links.matrix(idle), connection="strong")[0] > 1
+        part = connected_components(links.matrix(idle), connection="strong")[1]
+        return len(np.unique(part[~self.deserted])) > 1 or self._tempts(self.deserted)
 
     @functools.cached_property
     def deserted(self) -> Flags:
         """The exits, and the states that players are forced out of with no way back."""
-        links, forced = self.game._links, self.game._forced_rates()
-        if self.game._exits or forced is None or not (self.weak and forced.any()):
+        game, links, forced = self.game, self.game._links, self.game._forced_rates()
+        if game._exits or forced is None or not forced.any() or game.grid:
             return self.exits
-        part = connected_components(links.matrix(self.game._edges()), connection="strong")[1]
+        part = connected_components(links.matrix(game._edges()), connection="strong")[1]
         leaking = np.zeros(links.size, bool)
         leaking[links.ends[(forced > 0) & (part[links.ends] != part[links.ends[::-1]])]] = True
-        return _leading_to(links.matrix(forced), leaking)
+        deserted = _leading_to(links.matrix(forced), leaking)
+        # With a discount, nothing keeps players from choosing to pass through such states.
+        return self.exits if game.discount and self._tempts(deserted) else deserted
+
+    def _tempts(self, states: Flags) -> bool:
+        """Whether some edge enters these states from outside."""
+        ends = self.game._links.ends
+        return bool(((self.game._edges() > 0) & ~states[ends] & states[ends[::-1]]).any())
 
     def refuse_if_unbalanced(self) -> None:
         """A stationary state needs all who enter to leave."""
@@ -106,7 +116,9 @@ class RestProblem:
         if game._inflow is None:
             return
         if not game._exits:
-            raise ValueError("a stationary game with inflow needs exits, or its mass grows for ever")
+            raise ValueError(
+                "a stationary game with inflow needs exits, or its mass grows for ever"
+            )
         trapped = (game._inflow > 0) & ~_leading_to(game._links.matrix(game._edges()), self.exits)
         if trapped.any():
             state = game._space.describe(int(np.argmax(trapped)))

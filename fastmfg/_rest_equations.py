@@ -21,7 +21,9 @@ class RestEquations:
     def __init__(self, problem: RestProblem, workspace: Workspace) -> None:
         self.problem, self.game, self.links = problem, problem.game, problem.game._links
         self.defect = np.empty((2, self.links.size))
-        self.terms = Terms.allocate(self.links, NO_TIME, workspace, self.defect[:1], self.defect[1:])
+        self.terms = Terms.allocate(
+            self.links, NO_TIME, workspace, self.defect[:1], self.defect[1:]
+        )
         self.sweeper = choose_sweeper(self.links, 1, workspace, "rest")
         self.k = self.barrier = 0.0
         self.sweep_count = 0
@@ -31,7 +33,9 @@ class RestEquations:
         self._largest_cost = self._cost_size(flat, costs, uniform) + 1e-4 * np.abs(flat.h).mean()
         mobility = max(flat.curvature.sum(), self.game._stirring().sum() / self.links.size)
         if self.game._exits:
-            self._largest_cost += np.ptp(self.game._exits.cost) + self._largest_cost * self.game._inflow.sum()
+            self._largest_cost += (
+                np.ptp(self.game._exits.cost) + self._largest_cost * self.game._inflow.sum()
+            )
         speed = flat.rates.sum() / self.links.size + math.sqrt(mobility * self._largest_cost)
         #: The game's natural sizes: a slow rate, a cost per unit of time, and a value.
         self.pace = min(1.0, self.game.discount + speed) if speed > 1e-30 else 1.0
@@ -70,7 +74,9 @@ class RestEquations:
         self.factor(self.pace)
         self.sweep_count += 1
         moves = np.abs(self.sweep(value, False)), np.abs(self.sweep(flow, True))
-        residual = np.maximum((moves[0] / (self.u_size + 1e-2 * apart)).max(), moves[1].max() / largest)
+        residual = np.maximum(
+            (moves[0] / (self.u_size + 1e-2 * apart)).max(), moves[1].max() / largest
+        )
         residual /= 1 - self.sweeper.contraction
         return float(residual) if math.isfinite(residual) else math.inf
 

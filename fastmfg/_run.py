@@ -34,7 +34,10 @@ class Run:
         self.tol = _checks.number(tol, "tol", above=0)
         self._limit = math.inf if max_iter is None else _checks.count(max_iter, "max_iter", least=0)
         self._callback = _checks.optional_function(callback, "callback")
-        self._strict, self._progress = _checks.flag(strict, "strict"), _checks.flag(progress, "progress")
+        self._strict, self._progress = (
+            _checks.flag(strict, "strict"),
+            _checks.flag(progress, "progress"),
+        )
 
     def __call__(
         self, problem: Problem | RestProblem, work: Callable[[Monitor], Outcome]
@@ -87,10 +90,15 @@ class Run:
         with require("tqdm.auto", "progress").tqdm(desc=self.method, total=total) as bar:
             yield bar
 
-    def _solution(self, problem: Problem | RestProblem, outcome: Outcome, monitor: Monitor) -> Solution:
+    def _solution(
+        self, problem: Problem | RestProblem, outcome: Outcome, monitor: Monitor
+    ) -> Solution:
         source: TimeIterate | RestIterate
         if isinstance(problem, Problem):
-            source, scheme = TimeIterate(problem, outcome.state, outcome.smoothing), problem.mesh.scheme
+            source, scheme = (
+                TimeIterate(problem, outcome.state, outcome.smoothing),
+                problem.mesh.scheme,
+            )
         else:
             source, scheme = RestIterate(problem, outcome.state, outcome.smoothing), None
         game = problem.game

@@ -93,13 +93,17 @@ class Solution:
         """H(u, θ) at each time, which a potential game without discount or exits conserves."""
         game = self._with_game("hamiltonian").game
         u, theta = (np.atleast_2d(self._space.compress(x)) for x in (self.u, self.theta))
-        return conserved_hamiltonian(game, u, theta, np.array([np.nan]) if self.t is None else self.t)
+        return conserved_hamiltonian(
+            game, u, theta, np.array([np.nan]) if self.t is None else self.t
+        )
 
     def h1_distance(self, other: "Solution | tuple[Any, Any]") -> float:
         """The paper's discrete H¹ distance to a solution or to `(theta, u)`; L² if stationary."""
         theta, u = (other.theta, other.u) if isinstance(other, Solution) else other
         try:
-            arrays = [np.broadcast_to(_checks.real_array(x, "other"), self.u.shape) for x in (theta, u)]
+            arrays = [
+                np.broadcast_to(_checks.real_array(x, "other"), self.u.shape) for x in (theta, u)
+            ]
         except ValueError:
             raise ValueError(f"other must have this solution's shape {self.u.shape}") from None
         gaps = np.stack((self.theta - arrays[0], self.u - arrays[1]))

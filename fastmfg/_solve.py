@@ -184,7 +184,9 @@ def solve_planning(
 def _snapshot(game: Game) -> Game:
     """A copy, so that later changes to the game do not reach into the solution."""
     if not isinstance(game, Game):
-        raise TypeError(f"game must be a GridGame, GraphGame or CustomGame, not {type(game).__name__}")
+        raise TypeError(
+            f"game must be a GridGame, GraphGame or CustomGame, not {type(game).__name__}"
+        )
     for name in game.defaults:
         _checks.choice(name, "a key of game.defaults", _DEFAULTS)
     _checks.number(game.discount, "discount", least=0)

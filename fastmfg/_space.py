@@ -59,7 +59,9 @@ class Space:
             value = self.sample(value, name, **time)
         array = _checks.real_array(self._by_label(value, name), name)
         if array.ndim and array.shape != self.shape:
-            raise ValueError(f"{name} must be a scalar or have shape {self.shape}, not {array.shape}")
+            raise ValueError(
+                f"{name} must be a scalar or have shape {self.shape}, not {array.shape}"
+            )
         flat = np.array(self.compress(np.broadcast_to(array, self.shape)), order="C")
         self.require(np.isfinite(flat), flat, name, "finite")
         if not signed:

@@ -30,9 +30,13 @@ class Sweeps:
     def factor(self) -> None:
         mesh, rates = self.equations.mesh, self.equations.terms.rates
         tau = mesh.weight * mesh.value_step
-        self.backward.factor(rates, tau, 1 + tau * self.equations.problem.game.discount, mesh.weight)
+        self.backward.factor(
+            rates, tau, 1 + tau * self.equations.problem.game.discount, mesh.weight
+        )
         if self.forward is not self.backward:
-            self.forward.factor(rates, mesh.weight * mesh.flow_step, np.ones(mesh.size), mesh.weight)
+            self.forward.factor(
+                rates, mesh.weight * mesh.flow_step, np.ones(mesh.size), mesh.weight
+            )
 
     def apply(self, u: Floats, theta: Floats) -> None:
         """Solve [[A, 0], [B, Aᵀ]] in place."""

@@ -31,7 +31,9 @@ def _assemble(
             if out < 0:
                 continue
             leaving = tau_u * diagonal[0, state] * rates[side, link]
-            moving = tau_theta * (rates[side, link] + (crowding[side, link] if crowding.size else 0))
+            moving = tau_theta * (
+                rates[side, link] + (crowding[side, link] if crowding.size else 0)
+            )
             bend = tau_theta * curvature[link]
             values[out, 0] -= leaving
             values[out, 2] -= bend

@@ -29,7 +29,9 @@ def _call(_context: Any, address: Any, i: Any, t: Any, columns: Any, arrays: Any
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = list(arguments[1:4])
         for k, kind in enumerate(signature.args[4]):
-            view = context.make_array(kind)(context, builder, builder.extract_value(arguments[4], k))
+            view = context.make_array(kind)(
+                context, builder, builder.extract_value(arguments[4], k)
+            )
             values += [view.data, view.nitems]
         function = ir.FunctionType(ir.DoubleType(), [value.type for value in values])
         return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
@@ -139,7 +141,9 @@ def _custom_row(
             for e in range(np.uint64(len(du))):
                 if trial[e] != rate[e]:  # `crowding` starts as zeros, and mostly stays so
                     crowded = True
-                    crowding[np.uint64(slots[first + e])] = (trial[e] - rate[e]) * per_step * mass[i]
+                    crowding[np.uint64(slots[first + e])] = (
+                        (trial[e] - rate[e]) * per_step * mass[i]
+                    )
         theta[i] = other
     return crowded
 

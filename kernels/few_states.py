@@ -53,7 +53,9 @@ def linearise_few(
                     p = u[n, j] - u[n, i]
                     chosen = -dt * mobility[i, j] * p if p < 0.0 else 0.0
                     rate, mass = dt * base[i, j] + chosen, theta[n + 1, i]
-                    bend = dt * mobility[i, j] * mass * (1.0 if p < 0.0 else 0.5 if p == 0.0 else 0.0)
+                    bend = (
+                        dt * mobility[i, j] * mass * (1.0 if p < 0.0 else 0.5 if p == 0.0 else 0.0)
+                    )
                     defects[n, 0, i] -= (rate - 0.5 * chosen) * p
                     defects[n, 1, i] += rate * mass
                     defects[n, 1, j] -= rate * mass
@@ -130,7 +132,11 @@ def solve_few(
                 entry = 0.0
                 for k in range(d):
                     entry += gain[i, k] * work[k, j]
-                riccati[i, j], blocks[n, 0, i, j], blocks[n, 1, i, j] = entry, gain[i, j], work[i, j]
+                riccati[i, j], blocks[n, 0, i, j], blocks[n, 1, i, j] = (
+                    entry,
+                    gain[i, j],
+                    work[i, j],
+                )
                 total += entry * right[j]
             offset[i] = total
     for n in range(steps):

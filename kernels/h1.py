@@ -25,9 +25,13 @@ def _solve_strip(
     """Thomas's recurrences in place, on right sides that are already times their pivots."""
     rows = len(pivots)
     for step in range(2 * rows - 2):
-        n, other = (step + 1, step) if step < rows - 1 else (2 * rows - 3 - step, 2 * rows - 2 - step)
+        n, other = (
+            (step + 1, step) if step < rows - 1 else (2 * rows - 3 - step, 2 * rows - 2 - step)
+        )
         pull = stiffness * pivots[n]
-        row, beside = (strip[rows - 1 - n], strip[rows - 1 - other]) if reverse else (strip[n], strip[other])
+        row, beside = (
+            (strip[rows - 1 - n], strip[rows - 1 - other]) if reverse else (strip[n], strip[other])
+        )
         for i in range(width):
             row[i] += pull * beside[i]
 

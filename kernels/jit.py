@@ -24,7 +24,13 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"
 
 # Leaves allocate nothing, so they can do without reference counts, whose atomic updates would
 # make threads queue for every slice. Only kernels call them, so they need no Python wrapper.
-_LEAF = {"cache": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+_LEAF = {
+    "cache": True,
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "forceinline": True,
+}
 leaf = njit(**_LEAF, **OPTIONS)
 summing_leaf = njit(**_LEAF, **{**OPTIONS, "fastmath": {"contract", "reassoc"}})
 

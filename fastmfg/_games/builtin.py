@@ -107,7 +107,9 @@ class BuiltinGame(Game):
             terms.memo["potential"] = potential
         return terms.memo["potential"]
 
-    def _add_edges(self, terms: Terms, u: Floats, mass: Floats, factor: Floats | None, width: float = 0.0) -> None:
+    def _add_edges(
+        self, terms: Terms, u: Floats, mass: Floats, factor: Floats | None, width: float = 0.0
+    ) -> None:
         links = self._links
         if "origins" not in terms.memo:
             terms.memo["origins"] = _shared_origins(links, self._base, self._mobility)
@@ -131,7 +133,9 @@ class BuiltinGame(Game):
         return [cost.name for cost in (self._coupling, self._interaction) if cost]
 
 
-def inside_only(cost: Callable[[Floats], Floats], exits: Exits | None) -> Callable[[Floats], Floats]:
+def inside_only(
+    cost: Callable[[Floats], Floats], exits: Exits | None
+) -> Callable[[Floats], Floats]:
     """`cost`, blind to the players who have left, and zero for them."""
     if exits is None:
         return cost

@@ -63,7 +63,11 @@ def _coarsening(game: "GridGame", grid: Grid, finer: Grid) -> Coarsening:
         coarse._inflow = home.average(game._inflow) * (space.volume / game._space.volume)
     coarse._join_nodes(grid)
 
-    ratios = [h / h0 for h, h0, n in zip(grid.spacing, original.spacing, original.shape, strict=True) if n > 1]
+    ratios = [
+        h / h0
+        for h, h0, n in zip(grid.spacing, original.spacing, original.shape, strict=True)
+        if n > 1
+    ]
     regular = max(ratios) < 1.1 * min(ratios)
     error = max(ratios) ** (2 if game._sharpness else 1) if regular else None
     up = home if finer is original else Resampler(grid, finer)

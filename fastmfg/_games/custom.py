@@ -245,8 +245,12 @@ class CustomGame(Game):
         for bit in range(int(position.max(initial=0)).bit_length()):
             for side in (0, 1):
                 moved = (position >> bit & 1) == side
-                after = self._values(times, u, theta, aggregates, 0.0, offsets=-0.3 * scales * moved)
-                kept = [t.rates.reshape(len(u), -1)[:, self._slots[~moved]] for t in (before, after)]
+                after = self._values(
+                    times, u, theta, aggregates, 0.0, offsets=-0.3 * scales * moved
+                )
+                kept = [
+                    t.rates.reshape(len(u), -1)[:, self._slots[~moved]] for t in (before, after)
+                ]
                 if differs(*kept):
                     return False, far
         return True, far

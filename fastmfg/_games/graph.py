@@ -50,7 +50,9 @@ class GraphGame(BuiltinGame):
     ) -> None:
         mobility, labels = read_matrix(mobility, "mobility")
         base = _edge_data(0.0 if base_rates is None else base_rates, "base_rates", mobility, labels)
-        super().__init__(Space(mobility.shape[0], labels), coupling, interaction, potential, discount)
+        super().__init__(
+            Space(mobility.shape[0], labels), coupling, interaction, potential, discount
+        )
 
         edges = mobility + base if base.nnz else mobility
         edges.sort_indices()

@@ -122,7 +122,10 @@ class GridGame(BuiltinGame):
             kept = links.used & (state[links.ends] >= 0).all(axis=0)
             if not kept.any():
                 raise ValueError("mask leaves no two free cells side by side")
-            links, self._axis = Links(self._space.size, state[links.ends[:, kept]]), self._axis[kept]
+            links, self._axis = (
+                Links(self._space.size, state[links.ends[:, kept]]),
+                self._axis[kept],
+            )
         self._links = links
         spacing = np.array(grid.spacing)[self._axis]
         self._mobility = np.tile(links.used / spacing**2, (2, 1))
@@ -242,5 +245,7 @@ def _steadiness(terms: Terms, descent: Floats) -> Floats:
     before = terms.memo.get("descent", 0.0)
     if not np.array_equal(before, descent):
         terms.memo["descent"] = descent
-        terms.memo["steadiness"] = np.sqrt(np.minimum(before, descent) / np.maximum(before, descent))
+        terms.memo["steadiness"] = np.sqrt(
+            np.minimum(before, descent) / np.maximum(before, descent)
+        )
     return terms.memo["steadiness"]

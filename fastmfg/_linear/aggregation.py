@@ -82,7 +82,9 @@ class AggregationSweeper(CyclingSweeper):
         self._starts = np.cumsum([0] + [level.shape[0] for level in graphs])
         whole = sp.block_diag(graphs, format="csr")
         whole.sort_indices()
-        shifted = [np.where(p < 0, -1, p + s) for p, s in zip(parents, self._starts[1:], strict=False)]
+        shifted = [
+            np.where(p < 0, -1, p + s) for p, s in zip(parents, self._starts[1:], strict=False)
+        ]
         parent = np.concatenate([*shifted, np.full(graph.shape[0], -1)])
         rows, columns = entry_rows(whole), whole.indices.astype(np.int64)
         target = find_entries(whole, parent[rows], parent[columns])

@@ -33,6 +33,8 @@ def solve_banded(apply: Operator, r: Floats) -> Floats:
             top = 2 * width - block - column
             band[phase::3, column, top : top + 3 * block] = windows[phase::3]
     right = r.transpose(1, 0, 2).reshape(-1)
-    *_, x, singular = dgbsv(width, width, band.reshape(nodes * block, -1).T, right, overwrite_ab=True)
+    *_, x, singular = dgbsv(
+        width, width, band.reshape(nodes * block, -1).T, right, overwrite_ab=True
+    )
     solution = x.reshape(nodes, 2, size).transpose(1, 0, 2)
     return np.full(r.shape, np.nan) if singular else np.ascontiguousarray(solution)

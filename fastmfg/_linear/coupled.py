@@ -42,7 +42,12 @@ class CoupledSteps:
         pattern = self.pattern
         self._x[:] = r.T[pattern.order]
         coupled.solve_coupled(
-            pattern.indptr, pattern.indices, pattern.middle, self._values[0], self._pivots[0], self._x
+            pattern.indptr,
+            pattern.indices,
+            pattern.middle,
+            self._values[0],
+            self._pivots[0],
+            self._x,
         )
         return np.ascontiguousarray(self._x[pattern.rank].T)
 

@@ -20,7 +20,9 @@ _STEP_TOL = 1e-7
 
 
 class GuardedSweeper(Sweeper):
-    def __init__(self, links: Links, workspace: Workspace, name: str, cycling: CyclingSweeper) -> None:
+    def __init__(
+        self, links: Links, workspace: Workspace, name: str, cycling: CyclingSweeper
+    ) -> None:
         super().__init__(links, workspace, name)
         self._cycling = cycling
         self._active: Sweeper | None = cycling
@@ -53,11 +55,16 @@ class GuardedSweeper(Sweeper):
             return
         steps = range(len(self.rates))
         for n in steps if forward else reversed(steps):
-            new, old, w = (y[n + 1], y[n], self.weight[n]) if forward else (y[n], y[n + 1], self.weight[n])
+            new, old, w = (
+                (y[n + 1], y[n], self.weight[n]) if forward else (y[n], y[n + 1], self.weight[n])
+            )
             new[:] = (self._solve_step(n, forward, old + w * new, old) - (1 - w) * old) / w
 
     def _solve_step(self, n: int, forward: bool, right: Floats, start: Floats) -> Floats:
-        pair, kernel = np.empty((2, len(right))), operators.transport if forward else operators.generator
+        pair, kernel = (
+            np.empty((2, len(right))),
+            operators.transport if forward else operators.generator,
+        )
 
         def times_matrix(x: Floats) -> Floats:
             product = self.leak[n] * x
@@ -72,7 +79,13 @@ class GuardedSweeper(Sweeper):
         r, x = np.empty((2, 1, len(right)))
         cycle(right - times_matrix(start[None]), r)
         reduction = krylov.solve_general(
-            lambda v, out: cycle(times_matrix(v), out), np.ones(1), r, x, _STEP_TOL, 300, self._vectors
+            lambda v, out: cycle(times_matrix(v), out),
+            np.ones(1),
+            r,
+            x,
+            _STEP_TOL,
+            300,
+            self._vectors,
         )
         # A failed step must not pass for a small move.
         return start + x[0] if reduction < 1e-3 else np.full(len(right), np.nan)

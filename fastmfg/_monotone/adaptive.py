@@ -65,11 +65,17 @@ class AdaptiveStep:
             except CostError:
                 self.step /= 2
                 continue
-            distance, change = (np.linalg.norm(flow.coordinates(x)) for x in (trial - state, there - here))
+            distance, change = (
+                np.linalg.norm(flow.coordinates(x)) for x in (trial - state, there - here)
+            )
             if self.step * change <= 0.9 * distance or distance == 0:
-                self._calm = self._calm + 1 if self.step * change < 0.1 * distance and self.step < 1e6 else 0
+                self._calm = (
+                    self._calm + 1 if self.step * change < 0.1 * distance and self.step < 1e6 else 0
+                )
                 break
-            self.step *= min(0.5, 0.7 * distance / (self.step * change)) if change < math.inf else 0.1
+            self.step *= (
+                min(0.5, 0.7 * distance / (self.step * change)) if change < math.inf else 0.1
+            )
         image = state + self.step * there
         flow.project(image)
         return image

@@ -83,7 +83,11 @@ class Directions:
         again, self._patience = self._patience > _PATIENCE, _MOST_ITERATIONS
         # In pairs of sweeps, for some 20 iterations.
         graph = links.size + links.count
-        cost = 20 * (2 + 2 * pattern.entries / graph) + pattern.work / graph / 4 if pattern else math.inf
+        cost = (
+            20 * (2 + 2 * pattern.entries / graph) + pattern.work / graph / 4
+            if pattern
+            else math.inf
+        )
         large = math.prod(self.equations.problem.shape) > SPARE_MEMORY / 32
         if terms.far and self._fits_banded():
             self.strength = BANDED
@@ -117,7 +121,9 @@ class Directions:
                 sweeps.apply(out[0], out[1])
 
             x = workspace.take("step", *move.shape)
-            reduction = krylov.solve_general(apply, self._weights(), move, x, rtol, limit, workspace)
+            reduction = krylov.solve_general(
+                apply, self._weights(), move, x, rtol, limit, workspace
+            )
             return (x[0], x[1]), reduction
 
         # Exact sweeps eliminate u, which leaves (I + A⁻ᵀBA⁻¹C) δθ = the measured move of θ.
@@ -179,9 +185,9 @@ class Directions:
         if pattern and give is not None and links.lattice and len(links.lattice) > 1:
             pattern = pattern if links.size <= 1024 else None
         steps = slice(None) if pattern else slice(-1, None)
-        factors = CoupledSteps(
-            links, pattern or full_pattern(links, 2e10, available_memory() / 128) or bare_pattern(links), self.workspace
-        )
+        most_work = 2e10 if equations.problem.game.grid else 3e8
+        last = pattern or full_pattern(links, most_work, available_memory() / 128)
+        factors = CoupledSteps(links, last or bare_pattern(links), self.workspace)
         weight = mesh.weight.copy()
         if give is not None:
             weight[-1] = 1.0

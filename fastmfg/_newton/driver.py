@@ -21,7 +21,12 @@ _COARSE_GAIN = 0.02
 
 
 def solve_by_newton(
-    kind: Any, problem: Any, guess: Floats | None, tol: float, monitor: Monitor, patient: bool = True
+    kind: Any,
+    problem: Any,
+    guess: Floats | None,
+    tol: float,
+    monitor: Monitor,
+    patient: bool = True,
 ) -> Outcome:
     """`kind` is the class that iterates on `problem`. Only a `patient` solve falls back."""
     workspace = Workspace()
@@ -94,7 +99,11 @@ def _climb(
             state = earlier = None
             continue
         finer = levels[index + 1] if index + 1 < len(levels) else None
-        best = state if earlier is None else _extrapolate(state, earlier, levels[index - 1], level, finer)
+        best = (
+            state
+            if earlier is None
+            else _extrapolate(state, earlier, levels[index - 1], level, finer)
+        )
         volume = (finer.game if finer else problem.game)._space.volume
         # What this grid's own solution looks like on the next tells the error that is left there.
         earlier = _refine(level, state, volume) if finer and level.error else None

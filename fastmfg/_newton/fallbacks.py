@@ -2,10 +2,10 @@
 
 import contextlib
 import math
-
-import numpy as np
 from collections.abc import Callable
 from dataclasses import replace
+
+import numpy as np
 
 from .._checks import CostError
 from .._easing import Easing
@@ -46,6 +46,11 @@ def _indifferent(level: float) -> Easing:
 def rescue(solver: Solver, state: Floats, tol: float) -> bool:
     """Solve in place by continuation from a cold start, or after rounds of fictitious play."""
     problem = solver.problem
+    if solver.residual < _WAYPOINT_TOL:  # what is left is often only u, where hardly anybody is
+        with contextlib.suppress(CostError):
+            solver.play(state, 0.0)
+            if solver.solve(state, Easing(), tol):
+                return True
     paths = [_interior, _viscous_and_indifferent, _indifferent]
     if not problem.game._rounds_kinks:
         # A Hamiltonian that we cannot see into is often far from quadratic at a flat u, and

@@ -22,7 +22,9 @@ def solve_if_few(
 ) -> Outcome | None:
     """Plain Newton steps. None if the problem needs the general solver, or turns out to."""
     game, mesh, size = problem.game, problem.mesh, problem.shape[2]
-    plain = mesh.scheme == "implicit" and problem.terminal_coupling is None and problem.target is None
+    plain = (
+        mesh.scheme == "implicit" and problem.terminal_coupling is None and problem.target is None
+    )
     edges = game._plain_edges() if size <= _MOST_STATES and plain and guess is None else None
     if edges is None:
         return None
@@ -53,5 +55,14 @@ def solve_if_few(
         solve_few(states, dt, terms.slope, blocks, defects, step)
         u -= step[0]
         per_cost, least = mesh.horizon / u_size, max(residual, 1e-6)
-        run(move_distributions, 0, step[1, 1:], terms.slope, per_cost, least, problem.totals, theta[1:])
+        run(
+            move_distributions,
+            0,
+            step[1, 1:],
+            terms.slope,
+            per_cost,
+            least,
+            problem.totals,
+            theta[1:],
+        )
     return None

@@ -1,6 +1,6 @@
 """Newton's iteration on one time-dependent problem, in u and θ together."""
 
-import math, os
+import math
 
 import numpy as np
 
@@ -23,7 +23,6 @@ Step = tuple[Floats, Floats]
 _LINEAR = 1e-3
 # A residual that has grown by this factor is not worth following further.
 _HOPELESS = 1e6
-DEBUG = os.environ.get("DBG")
 
 
 class Newton(Solver):
@@ -35,7 +34,9 @@ class Newton(Solver):
         super().__init__(problem, monitor)
         self.equations = Equations(problem, workspace)
         self.sweeps = Sweeps(self.equations)
-        self.directions = Directions(self.sweeps, coarser.directions.strength if coarser else SWEEPS)
+        self.directions = Directions(
+            self.sweeps, coarser.directions.strength if coarser else SWEEPS
+        )
         self._stalls = 0
 
     @property
@@ -77,7 +78,6 @@ class Newton(Solver):
             rtol = self._linear_tolerance(error, tol, idle)
             if self.problem.target is not None:
                 self.equations.give = self._give(state)
-            c0 = self.sweeps.count
             step, reduction = self.directions.find(state, easing, rtol, error)
             if not (reduction < 0.9 and all(np.isfinite(peaks(x)).all() for x in step)):
                 return False
@@ -97,7 +97,6 @@ class Newton(Solver):
                 return True
             self._advance(state, step, easing)
             self.monitor.after_step(self.residual, easing != Easing())
-            if DEBUG: print(f"   d={state.shape[2]} r{easing.reaction:.3g} s{easing.stirring:.2g} w{easing.smoothing:.2g} err {error:.2e} -> {self.residual:.2e} sweeps {self.sweeps.count-c0} str {self.directions.strength} red {reduction:.1e} rho {self.sweeps.backward.contraction:.2f}")
             error = self._error(self.residual, tol)
             best, idle = (error, 0) if error < 0.7 * best else (best, idle + 1)
         return True
@@ -134,7 +133,9 @@ class Newton(Solver):
             self.measure(state, easing)
             return
         # The Krylov vectors are idle now.
-        u, theta = (self.equations.workspace.take(f"krylov {k}", *state.shape[1:]) for k in range(2))
+        u, theta = (
+            self.equations.workspace.take(f"krylov {k}", *state.shape[1:]) for k in range(2)
+        )
         assign(u, state[0])
         assign(theta, state[1])
         self._move(state, step)

@@ -30,7 +30,9 @@ def solve_midpoint(problem: Problem, guess: Floats | None, tol: float, monitor: 
     start = outcome
     if not outcome.converged and monitor.iterations < monitor.limit:
         start = solve_by_newton(Newton, on("implicit"), guess, max(tol, 1e-6), monitor)
-        outcome = solve_by_newton(Newton, problem, start.state, tol, monitor, patient=bool(start.smoothing))
+        outcome = solve_by_newton(
+            Newton, problem, start.state, tol, monitor, patient=bool(start.smoothing)
+        )
     if not start.converged or (outcome.converged and not _rings(outcome.state)):
         return outcome
     damped = on("midpoint", damped=True)
@@ -54,6 +56,8 @@ def _rings(state: Floats) -> bool:
         for n in np.unique(np.linspace(0, len(path) - 5, 8).astype(int)) if len(path) > 4 else ():
             rises = np.diff(path[n : n + 5], 2, axis=0)
             zigzag = (rises[0] * rises[1] < 0) & (rises[1] * rises[2] < 0)
-            if (np.abs(rises).min(axis=0) * zigzag).max() > 4 * _RINGING * np.abs(path[n : n + 5]).max():
+            if (np.abs(rises).min(axis=0) * zigzag).max() > 4 * _RINGING * np.abs(
+                path[n : n + 5]
+            ).max():
                 return True
     return False

@@ -5,7 +5,7 @@ min(θ, h - k) = 0 for the empty states. Elsewhere they follow both equations fo
 which keeps θ positive and lets the sweeps precondition the system.
 """
 
-import math, os
+import math
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from .solver import Solver
 
 # The damping, the inverse of a step's length, is the residual times a caution within these bounds.
 _LEAST_CAUTION, _LEAST_DAMPING = 1e-3, 1e-10
-DEBUG = os.environ.get("DBG")
 
 
 class RestNewton(Solver):
@@ -79,18 +78,18 @@ class RestNewton(Solver):
             extra += before <= tol
             damping = max(caution * min(before, 1.0), _LEAST_DAMPING)
             rtol = min(max(min(0.01, before), 0.1 * tol / max(before, tol), 1e-6), 0.1)
-            c0=self.sweep_count
             self._move(state, self.directions.find(state, damping, rtol))
             self.steps += 1
             self.measure(state, easing)
-            if DEBUG: print(f"   d={state.shape[2]} r{easing.reaction:.3g} s{easing.stirring:.2g} w{easing.smoothing:.2g} damp {damping:.1e} err {before:.2e} -> {self.residual:.2e} sweeps {self.sweep_count-c0} k={self.equations.k:.8f} {self.directions.last}")
             if self.residual == math.inf or before <= tol < self.residual:
                 state[:] = start
                 self.measure(state, easing)
                 caution = 10 * damping / min(max(before, 1e-300), 1.0)
             else:
                 moved = np.abs(state[1] - start[1]).max() / state[1].max()
-                change = 0.3 if self.residual < before else 2.0 if self.residual > 2 * before else 1.0
+                change = (
+                    0.3 if self.residual < before else 2.0 if self.residual > 2 * before else 1.0
+                )
                 caution = max(caution * change, _LEAST_CAUTION)
             self.monitor.after_step(self.residual, easing != Easing())
             best, idle = (self.residual, 0) if self.residual < 0.7 * best else (best, idle + 1)

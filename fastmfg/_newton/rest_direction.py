@@ -7,6 +7,7 @@ The damping is s forward in time, or b and c along the monotone flow. The row of
 to be empty reads -δθ = θ. Without exits, δk and the total mass border the system.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -31,6 +32,8 @@ class RestDirections:
         self.equations, self.workspace = equations, workspace
         self._exact = self._pattern(max(100 * (equations.links.size + equations.links.count), 2e7))
         self._sweeps_work = self._exact is None
+        # It does where players mix fast, which is also where exact factors are dense.
+        self._incomplete_works = equations.game.grid is None
 
     def _pattern(self, most_work: float) -> Pattern | None:
         return full_pattern(self.equations.links, most_work, available_memory() / 128)
@@ -40,15 +43,21 @@ class RestDirections:
         right = self._set_up(state, damping)
         if self._sweeps_work and not self._monotone:
             step, reduction = self._solve(self._sweeps(), right, rtol, _PATIENCE)
-            self.last = "sweeps", reduction
             if reduction <= max(rtol, 0.1):
                 return step
             self._sweeps_work = False
+        links = self.equations.links
+        # An incomplete factorisation understates the slow modes' share of the error.
+        incomplete = functools.partial(self._solve, right=right, rtol=1e-3 * rtol)
+        if self._exact is None and self._incomplete_works:
+            step, reduction = incomplete(self._factors(bare_pattern(links)), limit=_PATIENCE)
+            if reduction <= 0.1 * rtol:
+                return step
+            self._incomplete_works = False
         self._exact = self._exact or self._pattern(2e10)
-        pattern = self._exact or bare_pattern(self.equations.links)
-        step, reduction = self._solve(self._factors(pattern), right, rtol, _MOST_ITERATIONS)
-        self.last = "lu" if self._exact else "ilu", reduction
-        return step
+        if self._exact:
+            return self._solve(self._factors(self._exact), right, rtol, _MOST_ITERATIONS)[0]
+        return incomplete(self._factors(bare_pattern(links)), limit=_MOST_ITERATIONS)[0]
 
     def _set_up(self, state: Floats, damping: float) -> Floats:
         equations, theta = self.equations, state[1, 0]
@@ -71,7 +80,10 @@ class RestDirections:
         # A deserted state has no θ to solve for, so its u is set by h = k.
         self._deserted = np.flatnonzero(problem.deserted)
         self._keep[self._deserted], self._slope[self._deserted] = 1.0, 0.0
-        right[0, self._deserted], right[1, self._deserted] = equations.defect[0, self._deserted], 0.0
+        right[0, self._deserted], right[1, self._deserted] = (
+            equations.defect[0, self._deserted],
+            0.0,
+        )
         # Forward in time, rank-one terms give a constant u and the total mass a restoring force.
         self._ties = None
         if not (self._monotone or equations.game._exits):
@@ -120,7 +132,9 @@ class RestDirections:
 
         x, r = np.empty(right.shape), precondition(right)
         memory = max(SPARE_MEMORY // 2, 41 * r.size)
-        return x, krylov.solve_general(apply, self._weights, r, x, rtol, limit, self.workspace, memory)
+        return x, krylov.solve_general(
+            apply, self._weights, r, x, rtol, limit, self.workspace, memory
+        )
 
     def _sweeps(self) -> Preconditioner:
         equations = self.equations
@@ -129,7 +143,8 @@ class RestDirections:
         def precondition(r: Floats) -> Floats:
             u = equations.sweep(r[0], False)
             flow = r[1] - equations.links.laplacian(equations.terms.curvature, u[None])[0]
-            return np.stack((u, equations.sweep(flow, True)))
+            flow[self._deserted] = 0.0
+            return self._confine(np.stack((u, equations.sweep(flow, True))))
 
         return precondition
 

@@ -44,7 +44,11 @@ def aiyagari(
     saving = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(nodes, nodes))
     adjacency = sp.block_array([[saving, sp.eye_array(nodes)], [sp.eye_array(nodes), saving]])
     game = Aiyagari(
-        adjacency, _hamiltonian, levels, aggregates=lambda theta, *_: prices(theta), discount=discount
+        adjacency,
+        _hamiltonian,
+        levels,
+        aggregates=lambda theta, *_: prices(theta),
+        discount=discount,
     )
     game.wealth, game.prices = wealth, prices
     start = np.exp(-wealth)

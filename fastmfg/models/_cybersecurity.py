@@ -20,12 +20,16 @@ def cybersecurity(
     By default the stationary solution is θ = (0, 0, 2/15, 13/15), k = 1/15.
     """
     adjacency = [[0, 1, 1, 0], [1, 0, 0, 1], [1, 0, 0, 1], [0, 1, 1, 0]]
-    game = mfg.CustomGame(adjacency, _hamiltonian, [attack, switching, defence_cost, infection_cost])
+    game = mfg.CustomGame(
+        adjacency, _hamiltonian, [attack, switching, defence_cost, infection_cost]
+    )
     game.defaults = {"initial": (0.25, 0.25, 0.25, 0.25), "horizon": 10.0, "steps": 500}
     return game
 
 
-def _hamiltonian(i: int, du: Floats, theta: Floats, t: float, params: Floats, rates: Floats) -> float:
+def _hamiltonian(
+    i: int, du: Floats, theta: Floats, t: float, params: Floats, rates: Floats
+) -> float:
     attack, switching, defence_cost, infection_cost = params
     defended, infected = i < 2, i % 2 == 0
     health, side = (0, 1) if defended else (1, 0)  # edges are listed by ascending target

@@ -6,7 +6,9 @@ import fastmfg as mfg
 Floats = NDArray[np.float64]
 
 
-def paradigm_shift(a1: float = 1.0, a2: float = 0.0, r: float = 1.0) -> mfg.GraphGame | mfg.CustomGame:
+def paradigm_shift(
+    a1: float = 1.0, a2: float = 0.0, r: float = 1.0
+) -> mfg.GraphGame | mfg.CustomGame:
     """Scientists choose between two theories (Besancenot and Dogguy, as in Gomes and Saúde).
 
         h_i = f_i(θ) - ((u_i - u_j)⁺)² / 2,      f_i = (a_i θ_1^r + (1 - a_i) θ_2^r)^(1/r)
@@ -29,7 +31,9 @@ def paradigm_shift(a1: float = 1.0, a2: float = 0.0, r: float = 1.0) -> mfg.Grap
     return game
 
 
-def _hamiltonian(i: int, du: Floats, theta: Floats, t: float, params: Floats, rates: Floats) -> float:
+def _hamiltonian(
+    i: int, du: Floats, theta: Floats, t: float, params: Floats, rates: Floats
+) -> float:
     share, r = params[i], params[2]
     first, second = max(theta[0], 0.0), max(theta[1], 0.0)
     if r == 0:

@@ -26,7 +26,9 @@ def vaccination(
     return game
 
 
-def _hamiltonian(i: int, du: Floats, theta: Floats, t: float, params: Floats, rates: Floats) -> float:
+def _hamiltonian(
+    i: int, du: Floats, theta: Floats, t: float, params: Floats, rates: Floats
+) -> float:
     infection, recovery, max_rate, vaccine_cost, illness_cost = params
     if i == 0:
         rates[0] = infection * theta[1]

@@ -1,0 +1,72 @@
+"""Each kernel set up on `base`, beside its baseline, ready to be called."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastmfg._linear.choice import choose_sweeper
+from fastmfg._monotone.flow import Flow
+from fastmfg._solve import _problem
+from fastmfg._threads import run
+from fastmfg._vectors import Workspace
+from fastmfg.kernels.h1 import add_h1
+from fastmfg.kernels.simplex import project_rows
+
+from . import baseline
+from .problems import CASES, TAU, line
+
+Work = Callable[[], object]
+
+KERNELS = ("hamiltonian", "thomas", "projection", "sweeps", "iteration")
+
+
+def workloads(states: int, steps: int) -> dict[str, tuple[Work, Work]]:
+    """For each of KERNELS: fastmfg's version, and the baseline's."""
+    game, viscosity = line("base", states, steps), CASES["base"]["viscosity"]
+    problem = _problem(game, "implicit", None, None, None)
+    flow, (x,), dt = Flow(problem), game.grid.axes, problem.mesh.t[1]
+    state = problem.state(np.outer(1 - problem.mesh.t, np.sin(TAU * x)), problem.initial)
+    (u, theta), terms, ones = state, flow.equations.terms, np.ones(steps)
+    # So small that the iterate stays put however often it is timed.
+    step = 1e-3 / states**2
+    sweeper = choose_sweeper(game._links, steps, Workspace(), "timed")
+    scratch, potential = np.zeros(state.shape), CASES["base"]["potential"](x)
+
+    def hamiltonian() -> None:
+        game._add_edges(terms, u[:-1], theta[1:], None)
+
+    def thomas() -> None:
+        run(
+            add_h1, u.size, flow._pivots, dt, step, 0.0, flow.equations.inflow, terms.h, terms.flow,
+            u[:-1], u, theta, flow._scratch, scratch[0, :-1], scratch[1, 1:],
+        )  # fmt: skip
+
+    def sweeps() -> None:
+        scratch[:] = state
+        sweeper.factor(terms.rates, dt * ones, ones, ones)
+        sweeper.sweep(scratch[0], False)
+        sweeper.sweep(scratch[1], True)
+
+    def plain_sweeps() -> object:
+        right, left = terms.rates[:, 0], np.roll(terms.rates[:, 1], 1, axis=1)
+        return [
+            baseline.sweep(np.stack((right, left)), dt, y, bool(k)) for k, y in enumerate(state)
+        ]
+
+    game._evaluate(terms, u[:-1], theta[1:], theta[1:])
+    return {
+        "hamiltonian": (hamiltonian, lambda: baseline.hamiltonian(u[:-1], theta[1:], viscosity)),
+        "thomas": (
+            thomas,
+            lambda: [baseline.h1_representative(y[1:], dt, -k) for k, y in enumerate(state)],
+        ),
+        "projection": (
+            lambda: run(project_rows, theta.size, theta[1:], ones),
+            lambda: baseline.project(theta[1:]),
+        ),
+        "sweeps": (sweeps, plain_sweeps),
+        "iteration": (
+            lambda: flow.iterate(state, step),
+            lambda: baseline.paper_iteration(u, theta, viscosity, potential, dt, step),
+        ),
+    }
