@@ -154,7 +154,8 @@ def _graph(
         "initial": initial / initial.sum(),
         "terminal": random.normal(size=size) * random.integers(2),
     }
-    name = f"{size}-state graph{' with hubs' * hubs}, {decades} decades, ν={viscosity * bool(base.sum()):.2g}"
+    name = f"{size}-state graph{' with hubs' * hubs}, {decades} decades"
+    name += f", ν={viscosity * bool(base.sum()):.2g}"
     return Trial(name, game, options, reference)
 
 

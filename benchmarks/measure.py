@@ -9,15 +9,16 @@ import numpy as np
 import fastmfg as mfg
 
 
+def one_time(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
 def best_time(work: Callable[[], object], repeats: int = 3) -> float:
     """The least of several warm runs, which noise can only lengthen."""
     work()
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds)
+    return min(one_time(work) for _ in range(repeats))
 
 
 def copy_time(solution: mfg.Solution) -> float:
@@ -26,14 +27,19 @@ def copy_time(solution: mfg.Solution) -> float:
     return best_time(lambda: (np.copyto(u, solution.u), np.copyto(theta, solution.theta)), 7)
 
 
-def peak_arrays(work: Callable[[], mfg.Solution]) -> float:
-    """The peak of the memory that a solve allocates, in arrays the size of its θ."""
+def traced(work: Callable[[], mfg.Solution]) -> tuple[mfg.Solution, int]:
+    """The solution, and the peak of the bytes that its solve allocated."""
     tracemalloc.start()
     try:
-        size = work().theta.nbytes
-        return tracemalloc.get_traced_memory()[1] / size
+        return work(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def peak_arrays(work: Callable[[], mfg.Solution]) -> float:
+    """That peak in arrays the size of θ."""
+    solution, peak = traced(work)
+    return peak / solution.theta.nbytes
 
 
 def exponent(sizes: Sequence[float], costs: Sequence[float]) -> float:

@@ -3,12 +3,16 @@
     pip install --no-deps mfgsolver==0.4.4    # it pins NumPy below 2, but runs on 2.x
     python -m benchmarks.peers [case ...]
 
-mfgsolver's policy iteration is tried with several dampings, and its best time to an error of 1e-7
-is reported. Only its three solution steps are timed, not its logging of residuals.
+mfgsolver's policy iteration is tried with several dampings. Its best setting is then timed through
+its own `solve`, for just the iterations that reach an error of 1e-7. That method also logs
+residuals, so the time of its three solution steps alone is given too.
 """
 
+import contextlib
+import io
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -46,8 +50,7 @@ def _error(u: Floats, density: Floats, exact: mfg.Solution) -> float:
     return max(np.abs(own - true).max() / np.abs(true).max() for own, true in pairs)
 
 
-def _policy_iteration(name: str, damping: float, exact: mfg.Solution) -> tuple[float, int] | None:
-    """Seconds and iterations to ERROR, or None."""
+def _peer(name: str) -> Any:
     from mfgsolver import MfgBase
 
     case, x = CASES[name], np.arange(NODES) / NODES
@@ -60,8 +63,12 @@ def _policy_iteration(name: str, damping: float, exact: mfg.Solution) -> tuple[f
         "F2_func": lambda m: case["coupling"](m) + potential,
     }
     model = type("Case", (MfgBase,), {key: staticmethod(f) for key, f in methods.items()})
-    peer = model(nv=case["viscosity"], Nx=NODES, Nt=STEPS, T=case["horizon"])
-    seconds, crowd = 0.0, 0.0
+    return model(nv=case["viscosity"], Nx=NODES, Nt=STEPS, T=case["horizon"])
+
+
+def _policy_iteration(name: str, damping: float, exact: mfg.Solution) -> tuple[float, int] | None:
+    """The seconds in solution steps, and the iterations, to reach ERROR; or None."""
+    peer, seconds, crowd = _peer(name), 0.0, 0.0
     for iteration in range(1, MOST_ITERATIONS + 1):
         began, policy = time.perf_counter(), [peer.QL, peer.QR]
         with np.errstate(all="ignore"):
@@ -85,19 +92,28 @@ def compare(name: str) -> str:
         (*run, damping) for damping in DAMPINGS if (run := _policy_iteration(name, damping, exact))
     ]
     if not runs:
-        return f"| `{name}` | {1e3 * own:.1f} ms | not in {MOST_ITERATIONS} iterations | |"
-    seconds, iterations, damping = min(runs)
+        return f"| `{name}` | {1e3 * own:.1f} ms | not in {MOST_ITERATIONS} iterations | | |"
+    bare, iterations, damping = min(runs)
+
+    def whole() -> None:
+        with contextlib.redirect_stdout(io.StringIO()):
+            _peer(name).solve(iterations, True, lambda n: (1 - damping, damping) if n else (0, 1))
+
+    seconds = best_time(whole, 1)
     peer = f"{seconds:.2f} s ({iterations} iterations, damping {damping:g})"
-    return f"| `{name}` | {1e3 * own:.1f} ms | {peer} | {seconds / own:,.0f} |"
+    return f"| `{name}` | {1e3 * own:.1f} ms | {peer} | {seconds / own:,.0f} | {bare / own:,.0f} |"
 
 
 def main() -> None:
+    warnings.simplefilter("ignore")  # the peer's singular matrices and deprecations
     game = mfg.models.paradigm_shift()
     own, peer = best_time(lambda: mfg.solve(game), 200), best_time(paradigm_by_bvp, 20)
     print(
-        f"paradigm shift: {1e3 * own:.2f} ms; solve_bvp: {1e3 * peer:.1f} ms; ratio {peer / own:.0f}"
+        f"paradigm shift {1e3 * own:.2f} ms, solve_bvp {1e3 * peer:.1f} ms: {peer / own:.0f} times"
     )
-    print("| case | fastmfg | mfgsolver at its best | ratio |\n|---|---|---|---|")
+    print(
+        "| case | fastmfg | mfgsolver at its best | ratio | without its logging |\n|---|---|---|---|---|"
+    )
     for name in sys.argv[1:] or CASES:
         print(compare(name), flush=True)
 

@@ -56,7 +56,7 @@ class Reference:
         return value, moved
 
     def residual(self, u: Floats, theta: Floats, dt: float) -> float:
-        """How far exact sweeps of the implicit scheme would move u and θ, relative to their sizes."""
+        """How far exact sweeps of the implicit scheme would move u and θ, relative to each."""
         u, theta = u.reshape(len(u), -1), theta.reshape(len(u), -1)
         (value, moved), size = self.defects(u, theta, dt), u.shape[1]
         steps = [

@@ -2,14 +2,16 @@
 
 from typing import Any
 
-import pytest
-
 from .workloads import KERNELS, workloads
 
 
-@pytest.mark.parametrize("version", ["fastmfg", "baseline"])
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("states", [256, 16_384])
+def pytest_generate_tests(metafunc: Any) -> None:
+    # asv imports this module too, in an environment without pytest.
+    metafunc.parametrize("states", [256, 16_384])
+    metafunc.parametrize("kernel", KERNELS)
+    metafunc.parametrize("version", ["fastmfg", "baseline"])
+
+
 def test_kernel(benchmark: Any, states: int, kernel: str, version: str) -> None:
     work = workloads(states, 64)[kernel][version == "baseline"]
     work()  # compiles

@@ -123,8 +123,9 @@ def _faults(
     if (sag > 1e-9 * size).any():
         i = int(np.argmax(sag > 1e-9 * size))
         faults["concave"] = (
-            f"h is not concave in u in {describe(i)}: midway between two points it is {sag[i]:.3g} "
-            "below their mean. Check the sign: h is a minimum of costs, not a maximum of rewards.",
+            f"h is not concave in u in {describe(i)}: midway between two points it is "
+            f"{sag[i]:.3g} below their mean. Check the sign: h is a minimum of costs, not a "
+            "maximum of rewards.",
             u, same_theta,
         )  # fmt: skip
 

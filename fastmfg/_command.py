@@ -17,11 +17,15 @@ from ._run import METHODS
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
-    options = parser.parse_args(arguments)
+    # argparse takes NAME=VALUE pairs only where they stand together.
+    options, rest = parser.parse_known_args(arguments)
+    if unknown := [word for word in rest if options.command != "run" or word.startswith("-")]:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     if options.command != "run":
         print(_catalogue())
         return 0
     try:
+        options.parameters += rest
         return _run(options)
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"fastmfg: error: {error}", file=sys.stderr)

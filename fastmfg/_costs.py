@@ -36,7 +36,8 @@ def _call(function: Callable[..., Any], name: str, density: Floats) -> Floats:
     if result.shape == density.shape:
         return result
     if result.ndim and result.shape != density.shape[density.ndim - result.ndim :]:
-        raise ValueError(f"{name} must return shape {density.shape}, not {result.shape}")
+        hint = "; a cost that is not elementwise is an interaction" * (name == "coupling")
+        raise ValueError(f"{name} must return shape {density.shape}, not {result.shape}{hint}")
     return np.broadcast_to(result, density.shape)
 
 
@@ -67,17 +68,15 @@ class LocalCost:
             some = slice(None, None, -(1 + space.size // 64))
             part, expected = (space.compress(x)[some] for x in (density, value))
             #: Whether the function is the same in every state, and so takes any array.
-            self.uniform = self._gives(
-                np.append(part, part[:1] * 1.0), np.append(expected, expected[0])
-            )
+            self.uniform = self._gives(np.append(part, 3 * part.max()), expected, slice(-1))
             self.uniform = self.uniform and self._gives(part[-1:].copy(), expected[-1:])
             if not self.uniform:
                 self._refuse_if_not_elementwise(density, value)
             self._batched = self.uniform or self._gives(np.stack([density] * 3), value)
 
-    def _gives(self, density: Floats, expected: Floats) -> bool:
+    def _gives(self, density: Floats, expected: Floats, part: slice = slice(None)) -> bool:
         try:
-            return _same(_call(self.function, self.name, density), expected)
+            return _same(_call(self.function, self.name, density)[part], expected)
         except Exception:  # any failure means that the function is tied to its own shape
             return False
 
@@ -132,7 +131,9 @@ class LocalCost:
                 if slope is not None:
                     density = scratch[: len(density)]
                     nudge(theta[part], scale, density)
-                    beside = np.require(self._values(density.reshape(shape)), requirements="CW")
+                    beside = np.require(
+                        self._values(density.reshape(shape)), requirements=("C", "W")
+                    )
                     secant(
                         theta[part], value[part], beside.reshape(-1), scale, slope.reshape(-1)[part]
                     )

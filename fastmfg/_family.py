@@ -85,11 +85,9 @@ def _chain(
             game, own = made if isinstance(made, tuple) else (made, {})
             result = _solve_warm(solver, game, options | own, None if "guess" in own else last)
         except Exception as error:
-            # The frames of a failed solve would keep all its arrays alive.
-            error.add_note(
-                f"in the sweep at {value!r}:\n{''.join(traceback.format_tb(error.__traceback__, -3))}"
-            )
-            traceback.clear_frames(error.__traceback__)
+            frames = "".join(traceback.format_tb(error.__traceback__, -3))
+            error.add_note(f"in the sweep at {value!r}:\n{frames}")
+            traceback.clear_frames(error.__traceback__)  # they would keep the solve's arrays alive
             yield error
         else:
             last = result if warm_start and result.converged else last

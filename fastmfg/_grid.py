@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _checks
+from ._memory import require_room
 from .kernels.jit import Floats
 
 BOUNDARIES = ("periodic", "reflecting", "absorbing")
@@ -38,8 +39,7 @@ class Grid:
         self.ndim = len(self.shape)
         if not 1 <= self.ndim <= 3:
             raise ValueError(f"shape must have one, two or three axes, not {self.ndim}")
-        if math.prod(self.shape) * self.ndim >= 2**30:
-            raise ValueError(f"shape {self.shape} has too many states to fit in memory")
+        require_room(self.shape)
         self.bounds = self._read_bounds(bounds)
         names = [boundary] * self.ndim if np.ndim(boundary) == 0 else list(boundary)
         if len(names) != self.ndim:

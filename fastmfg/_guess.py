@@ -78,7 +78,7 @@ def _from_solution(solution: Solution, space: Space, t: Floats | None) -> tuple[
 
 def _regrid(both: Floats, source: Space, target: Space) -> Floats:
     assert source.grid and target.grid
-    if source.free is not None:
+    if source.grid.mask is not None:
         from scipy.ndimage import distance_transform_edt
 
         nearest = distance_transform_edt(

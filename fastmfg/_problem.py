@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 from ._costs import WholeCost
 from ._games.base import Coarsening, Game
 from ._mesh import Mesh
-from .kernels.jit import Floats
+from .kernels.jit import Flags, Floats
 
 
 @dataclass(frozen=True)
@@ -54,14 +54,15 @@ class Problem:
             state[0][:, self.game._exits.states] = self.game._exits.cost
 
     def cold_start(self) -> Floats:
-        spread = np.ones(len(self.initial)) if self.game.grid else self.reachable().astype(float)
+        open_box = self.game.grid and self.game._links.lattice
+        spread = np.ones(len(self.initial)) if open_box else self.reachable().astype(float)
         theta = spread / max(spread.sum(), 1.0)
         if self.target is not None:
             share = (self.mesh.t / self.mesh.horizon)[:, None]
             theta = 0.5 * (theta + (1 - share) * self.initial + share * self.target)
         return self.state(self.terminal, theta)
 
-    def reachable(self) -> Floats:
+    def reachable(self) -> Flags:
         """Which states can ever hold players."""
         sources = self.initial > 0
         if self.game._inflow is not None:

@@ -47,7 +47,9 @@ def describe_components(game: Game, theta: Floats) -> str:
     if count == 1:
         return ""
     empty = np.flatnonzero(np.bincount(part, theta) < 1e-12)
-    remark = f"the game has {count} separate components, and the mass is split so that all occupied ones share k"
+    remark = (
+        f"the game has {count} separate components; the mass is split so that those in use share k"
+    )
     if len(empty):
         example = game._space.describe(int(np.argmax(part == empty[0])))
         remark += (

@@ -11,15 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ._games.base import Coarsening, Game, Terms
-from .kernels.jit import Floats
+from .kernels.jit import Flags, Floats
 
 NO_TIME = np.array([np.nan])
-
-Flags = NDArray[np.bool_]
 
 
 def _leading_to(graph: sp.csr_array, goals: Flags) -> Flags:

@@ -32,7 +32,7 @@ class RestEquations:
         costs = flat.h[0] - (0.0 if self.game._exits else flat.h.mean())
         self._largest_cost = self._cost_size(flat, costs, uniform) + 1e-4 * np.abs(flat.h).mean()
         mobility = max(flat.curvature.sum(), self.game._stirring().sum() / self.links.size)
-        if self.game._exits:
+        if self.game._exits and self.game._inflow is not None:
             self._largest_cost += (
                 np.ptp(self.game._exits.cost) + self._largest_cost * self.game._inflow.sum()
             )
@@ -55,7 +55,7 @@ class RestEquations:
             flow[self.problem.deserted] = 0.0
             # Under θ, the barrier's share of h - ρu averages to this.
             value += 0.0 if game._exits else self.barrier * (~self.problem.deserted).sum()
-        if game._exits:
+        if game._exits and game._inflow is not None:
             flow += game._inflow
             self.defect[:, game._exits.states] = 0.0
 
@@ -108,7 +108,7 @@ class RestEquations:
         return y[int(transposed)]
 
     def respond_best(self, state: Floats) -> None:
-        """Move u towards h - ρu = k against a fixed θ, by ever longer steps of policy iteration."""
+        """Move u towards h - ρu = k for a fixed θ, by ever longer steps of policy iteration."""
         u, theta = state[:, 0]
         for shift in np.geomspace(1.0, 1e-2 if self.problem.weak else 1e-9, 40):
             self.evaluate(state, Easing(), derivatives=False)

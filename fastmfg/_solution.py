@@ -82,7 +82,7 @@ class Solution:
         return sp.csr_array((entries.data, (free[entries.row], free[entries.col])), (size, size))
 
     def velocity(self, n: int | None = None) -> Floats:
-        """The players' mean velocity on a grid at time step n: `shape` in 1-D, else (axes, *shape)."""
+        """The mean velocity on a grid at time step n: `shape` in 1-D, else (axes, *shape)."""
         source = self._with_game("velocity")
         if not isinstance(source.game, GridGame):
             raise TypeError("velocity needs a game on a grid; use rates(n) on a graph")

@@ -70,7 +70,9 @@ class Space:
 
     def distribution(self, value: Any, name: str, *, may_be_empty: bool = False) -> Floats:
         """A probability vector: a density up to scale on a grid, masses on a graph."""
-        mass = self.field(value, name, signed=False)
+        mass = self.field(value, name)
+        self.require(mass >= -1e-14 * mass.max(), mass, name, "non-negative")
+        np.maximum(mass, 0.0, out=mass)  # a formula's rounding
         total = mass.sum()
         if total == 0 and may_be_empty:
             return mass

@@ -9,14 +9,14 @@ Only linked states merge, so a coarse state never straddles a wall.
 import numpy as np
 from numba import njit, prange
 
-from .jit import OPTIONS, TINY, Floats, Ints, Singles, leaf
+from .jit import OPTIONS, TINY, Flags, Floats, Ints, Singles, leaf
 
 INSIDE, OUTSIDE = -1, -2
 RELAX_UP, RELAX_DOWN, RESTRICT, PROLONG = range(4)
 
 
 @njit(cache=True, **OPTIONS)
-def pair_states(indptr: Ints, indices: Ints, strength: Floats, wanted: Ints) -> Ints:
+def pair_states(indptr: Ints, indices: Ints, strength: Floats, wanted: Flags) -> Ints:
     """Number the aggregates: each wanted state joins a free strong neighbour, or its strongest."""
     group, count = np.full(len(wanted), -1, np.int64), 0
     for i in range(len(wanted)):

@@ -131,8 +131,8 @@ def _substitute(
         y[i] = value
     y[s] = left
     if weight != 1.0:
-        for i in range(np.uint64(s), np.uint64(e)):
-            y[i] = (y[i] - (1.0 - weight) * previous[i]) / weight
+        for j in range(np.uint64(s), np.uint64(e)):
+            y[j] = (y[j] - (1.0 - weight) * previous[j]) / weight
 
 
 @njit(parallel=True, cache=True, **OPTIONS)

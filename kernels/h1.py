@@ -48,8 +48,8 @@ def _defect(
 
 @leaf
 def _add_strip(
-    pivots: Floats, dt: float, step: float, discount: float, inflow: Floats, h: Floats, flow: Floats,
-    stage_u: Floats, u: Floats, theta: Floats, cells: slice, phi: Floats, psi: Floats,
+    pivots: Floats, dt: float, step: float, discount: float, inflow: Floats, h: Floats,
+    flow: Floats, stage_u: Floats, u: Floats, theta: Floats, cells: slice, phi: Floats, psi: Floats,
     out_u: Floats, out_theta: Floats,
 ) -> None:  # fmt: skip
     rows, width = len(pivots), cells.stop - cells.start
@@ -72,8 +72,9 @@ def _add_strip(
 
 @njit(parallel=True, cache=True, **OPTIONS)
 def add_h1(
-    pivots: Floats, dt: float, step: float, discount: float, inflow: Floats, h: Floats, flow: Floats,
-    stage_u: Floats, u: Floats, theta: Floats, scratch: Floats, out_u: Floats, out_theta: Floats,
+    pivots: Floats, dt: float, step: float, discount: float, inflow: Floats, h: Floats,
+    flow: Floats, stage_u: Floats, u: Floats, theta: Floats, scratch: Floats,
+    out_u: Floats, out_theta: Floats,
 ) -> None:  # fmt: skip
     """out_u += step Φ and out_theta += step Ψ; the outputs may be views of u and theta.
 

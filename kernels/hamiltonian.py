@@ -90,9 +90,9 @@ def _exponential(
 
 @leaf
 def _hamiltonian_row(
-    blocks: Ints, ends: Ints, origins: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
-    width: float, exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
-    keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
+    blocks: Ints, ends: Ints, origins: Ints, base: Floats, mobility: Floats, cap: Floats,
+    sharpness: float, width: float, exponent: float, factor: Floats, potential: Floats, u: Floats,
+    mass: Floats, keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
 ) -> None:  # fmt: skip
     p, flux = stack_block(), stack_block()
     at_ends = stack_block(), stack_block()
@@ -138,11 +138,11 @@ def _hamiltonian_row(
 
 @njit(parallel=True, cache=True, **OPTIONS)
 def hamiltonian(
-    blocks: Ints, ends: Ints, origins: Ints, base: Floats, mobility: Floats, cap: Floats, sharpness: float,
-    width: float, exponent: float, factor: Floats, potential: Floats, u: Floats, mass: Floats,
-    keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
+    blocks: Ints, ends: Ints, origins: Ints, base: Floats, mobility: Floats, cap: Floats,
+    sharpness: float, width: float, exponent: float, factor: Floats, potential: Floats, u: Floats,
+    mass: Floats, keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
 ) -> None:  # fmt: skip
-    """Add the potential and the edge terms to `h`; fill `flow` = Qᵀ mass and, with `keep`, the rest.
+    """Add the potential and edge terms to `h`; fill `flow` = Qᵀ mass and, with `keep`, the rest.
 
     `base`, `mobility` and `cap` are (2, links), `cap` (0, 0) when absent; `factor` is like `u`,
     or has no columns; `potential` has one row, or one per time step; `sharpness` 0 means upwind.

@@ -10,6 +10,7 @@ from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 Singles = NDArray[np.float32]
 Ints = NDArray[np.integer[Any]]
 

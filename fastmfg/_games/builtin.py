@@ -114,8 +114,8 @@ class BuiltinGame(Game):
         if "origins" not in terms.memo:
             terms.memo["origins"] = _shared_origins(links, self._base, self._mobility)
         run(
-            hamiltonian, len(u) * links.count, links.blocks, links.ends, terms.memo["origins"], self._base,
-            self._mobility, self._cap, self._sharpness, width, self._exponent,
+            hamiltonian, len(u) * links.count, links.blocks, links.ends, terms.memo["origins"],
+            self._base, self._mobility, self._cap, self._sharpness, width, self._exponent,
             np.empty((len(u), 0)) if factor is None else factor, self._fixed_costs(terms), u, mass,
             terms.wants_rates, terms.h, terms.flow, terms.rates, terms.curvature,
         )  # fmt: skip

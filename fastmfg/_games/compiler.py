@@ -54,7 +54,7 @@ def _frozen_values(function: Any) -> list[Any]:
     return [*cells, function.__defaults__, *(function.__globals__.get(name) for name in names)]
 
 
-def _fingerprint(value: Any) -> Hashable:
+def _fingerprint(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype.str, hash(value.tobytes())
     if isinstance(value, tuple):

@@ -297,9 +297,9 @@ class CustomGame(Game):
                 hint = f" ({type(error).__name__}: {error})"
             refuse_values(good, terms.h, "hamiltonian", self._space, terms.times, hint)
         rates = terms.rates.reshape(len(u), -1)[:, self._slots]
-        n, edge = np.nonzero(~((rates >= 0) & np.isfinite(rates)))
+        rows, edge = np.nonzero(~((rates >= 0) & np.isfinite(rates)))
         worst = np.zeros(u.shape)
-        worst[n, self._sources[edge]] = rates[n, edge]
+        worst[rows, self._sources[edge]] = rates[rows, edge]
         hint = " as one of its rates, which must be finite and non-negative"
         refuse_values(worst == 0, worst, "hamiltonian", self._space, terms.times, hint)
 

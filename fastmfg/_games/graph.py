@@ -91,7 +91,8 @@ class GraphGame(BuiltinGame):
         if self._cap.size or self._exits or self._interaction or self._inflow is not None:
             return None
         links, dense = self._links, np.zeros((2, self._space.size, self._space.size))
-        np.add.at(dense, (slice(None), links.ends, links.ends[::-1]), (self._base, self._mobility))
+        for matrix, values in zip(dense, (self._base, self._mobility), strict=True):
+            np.add.at(matrix, (links.ends, links.ends[::-1]), values)
         return dense
 
     def _running_costs(self, terms: Terms, theta: Floats) -> None:

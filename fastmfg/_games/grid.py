@@ -69,7 +69,7 @@ class GridGame(BuiltinGame):
     ) -> None:
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a fastmfg.Grid, not {type(grid).__name__}")
-        self.viscosity = _checks.number(viscosity, "viscosity", least=0)
+        self._viscosity = _checks.number(viscosity, "viscosity", least=0)
         self._exponent = _checks.number(exponent, "exponent", above=1)
         if _checks.choice(flux, "flux", ("upwind", "exponential")) == "exponential":
             self._use_exponential_flux(congestion, drift)
@@ -90,7 +90,7 @@ class GridGame(BuiltinGame):
 
     def _use_exponential_flux(self, congestion: Any, drift: Any) -> None:
         unserved = {
-            "viscosity=0": self.viscosity == 0,
+            "viscosity=0": self._viscosity == 0,
             "congestion": congestion is not None,
             "an exponent other than 2": self._exponent != 2,
             "drift": drift is not None,
@@ -98,7 +98,7 @@ class GridGame(BuiltinGame):
         for option, given in unserved.items():
             if given:
                 raise ValueError(f'flux="exponential" cannot serve {option}; use flux="upwind"')
-        self._sharpness = 0.5 / self.viscosity
+        self._sharpness = 0.5 / self._viscosity
 
     def _read_drift(self, grid: Grid, drift: Any) -> Floats:
         if callable(drift):
@@ -129,7 +129,7 @@ class GridGame(BuiltinGame):
         self._links = links
         spacing = np.array(grid.spacing)[self._axis]
         self._mobility = np.tile(links.used / spacing**2, (2, 1))
-        self._base = self.viscosity * self._mobility
+        self._base = self._viscosity * self._mobility
         if self._drift is not None:
             outward = self._drift[self._axis, links.ends] * [[1.0], [-1.0]]
             self._base += np.maximum(outward, 0.0) * links.used / spacing
@@ -144,7 +144,7 @@ class GridGame(BuiltinGame):
                 callable(door) or np.ndim(door) == grid.ndim for door in exits
             )
             given = dict(enumerate(exits if several else [exits]))
-        doors = {}
+        doors: dict[Hashable, Ints] = {}
         for name, cells in given.items():
             doors[name] = np.flatnonzero(self._space.compress(grid._cells(cells, "exits")))
             if len(doors[name]) == 0:
@@ -217,10 +217,10 @@ class GridGame(BuiltinGame):
         grid, links = self.grid, self._links
         assert grid is not None
         spacing = np.array(grid.spacing)[self._axis]
-        speed = np.where(self._edges() > 0, rates * spacing - self.viscosity / spacing, 0.0)
+        speed = np.where(self._edges() > 0, rates * spacing - self._viscosity / spacing, 0.0)
         place = self._axis.astype(np.int64) * links.size + links.ends
         total = np.bincount(place.ravel(), (speed * [[1], [-1]]).ravel(), grid.ndim * links.size)
-        return total.reshape(grid.ndim, -1)
+        return np.asarray(total, float).reshape(grid.ndim, -1)
 
     def __repr__(self) -> str:
         assert self.grid is not None
@@ -228,7 +228,7 @@ class GridGame(BuiltinGame):
         return self._summary(
             f"{' × '.join(map(str, self.shape))} {kinds} nodes",
             None if self._space.free is None else f"{self._space.size:,} free",
-            f"viscosity={self.viscosity:g}",
+            f"viscosity={self._viscosity:g}",
             *self._cost_names(),
             "congestion" if self._congestion or self._resistance is not None else None,
             f"exponent={self._exponent:g}" if self._exponent != 2 else None,

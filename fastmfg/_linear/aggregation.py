@@ -1,5 +1,7 @@
 """Approximate sweeps on any large graph, by aggregation multigrid."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -7,7 +9,7 @@ from .._links import entry_rows, find_entries
 from .._threads import run, workers
 from ..kernels import aggregation
 from ..kernels.aggregation import INSIDE, OUTSIDE, PROLONG, RELAX_DOWN, RELAX_UP, RESTRICT
-from ..kernels.jit import Floats, Ints
+from ..kernels.jit import Flags, Floats, Ints
 from .sweeper import USEFUL_CONTRACTION, WANTED_CONTRACTION, CyclingSweeper
 
 # Merging cells of a lattice overstates its diffusion about twofold.
@@ -15,6 +17,9 @@ _SOFTENING = 0.45
 
 
 class AggregationSweeper(CyclingSweeper):
+    _cycle: Ints
+    _softening: float
+
     def _factor(self) -> None:
         # Aggregates follow the rates, which settle as Newton's method does: keep them if they work.
         good = max(WANTED_CONTRACTION, self.rate**0.8)
@@ -61,11 +66,12 @@ class AggregationSweeper(CyclingSweeper):
     def _build(self) -> None:
         links = self.links
         picks = np.unique(np.linspace(0, len(self.rates) - 1, 6).astype(int))
-        typical = sum(self.rates[n] * (self.tau[n] / self.leak[n]) for n in picks) / len(picks)
+        typical = np.einsum("n,nsk", (self.tau / self.leak)[picks] / len(picks), self.rates[picks])
         graph = links.matrix(typical + typical[::-1] + 1e-200)
         graph.sort_indices()
         self._places = links.places(graph)
-        graphs, parents, mass = [graph], [], np.ones(links.size)
+        graphs, parents = [graph], []
+        mass: Any = np.ones(links.size)
         while True:
             # Where the leak outweighs the links, relaxation needs no help.
             wanted = graph.sum(axis=1) > 2 * mass
@@ -99,12 +105,12 @@ class AggregationSweeper(CyclingSweeper):
 
     def sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None:
         aggregation.sweep_aggregated(
-            self._starts, self._indptr, self._indices, self._parent, self._plan,
-            self._pulls[steps], self._diagonal[steps], self.weight[steps], forward, *self._scratch, y,
+            self._starts, self._indptr, self._indices, self._parent, self._plan, self._pulls[steps],
+            self._diagonal[steps], self.weight[steps], forward, *self._scratch, y,
         )  # fmt: skip
 
 
-def _pair(graph: sp.csr_array, wanted: Ints | None) -> Ints:
+def _pair(graph: sp.csr_array, wanted: Flags | None) -> Ints:
     wanted = np.ones(graph.shape[0], bool) if wanted is None else wanted
     indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
     return aggregation.pair_states(indptr, indices, graph.data, wanted)

@@ -20,7 +20,7 @@ from ..kernels.jit import Floats
 Operator = Callable[[Floats, Floats], None]
 
 # GMRES is the most robust, and is used where a long recurrence fits in this many doubles.
-_BASIS_MEMORY = 2**22
+BASIS_MEMORY = 2**22
 _SHORTEST_RECURRENCE, _LONGEST_RECURRENCE = 30, 120
 
 
@@ -58,7 +58,7 @@ def conjugate_gradients(
 
 def solve_general(
     apply: Operator, weights: Floats, r: Floats, x: Floats, rtol: float, limit: int,
-    workspace: Workspace, memory: int = _BASIS_MEMORY,
+    workspace: Workspace, memory: int = BASIS_MEMORY,
 ) -> float:  # fmt: skip
     """For any S; `limit` counts its applications."""
     length = min(memory // r.size, _LONGEST_RECURRENCE)

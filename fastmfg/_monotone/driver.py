@@ -12,12 +12,13 @@ from ..kernels.jit import Floats
 from .adaptive import AdaptiveStep
 
 _REMEDY = 'method="newton" is far faster on stiff or large games'
+_SMALLER = "lower step, or leave it out"
 
 
 def solve_by_flow(
     flow: Any, guess: Floats | None, step: float | None, tol: float, monitor: Monitor
 ) -> Outcome:
-    state = flow.start() if guess is None else guess.copy()
+    state = flow.start(guess)
     limited = monitor.limit < math.inf
     limit = monitor.limit if limited else max(200, int(1e9 / (state.size + 2000)))
     adaptive = AdaptiveStep(flow, state.shape) if step is None else None
@@ -28,9 +29,12 @@ def solve_by_flow(
         while residual > tol:
             count = monitor.iterations
             if count >= limit:
-                return Outcome(answer, residual, False, f"raise max_iter; {_REMEDY}")
+                return Outcome(
+                    answer, residual, False, f"max_iter was reached; raise it; {_REMEDY}"
+                )
             if not limited and count > max(4 * best_at, 5000):
-                return Outcome(answer, residual, False, f"the iteration has stalled; {_REMEDY}")
+                advice = _REMEDY if adaptive else _SMALLER
+                return Outcome(answer, residual, False, f"the iteration has stalled; {advice}")
             while monitor.iterations < next_check:
                 due = monitor.iterations + 1 == next_check
                 try:
@@ -41,8 +45,7 @@ def solve_by_flow(
                         raise
                     latest = state, math.inf
                 if latest and latest[1] == math.inf:
-                    advice = "the iteration blew up; lower step, or leave it out"
-                    return Outcome(answer, residual, False, advice)
+                    return Outcome(answer, residual, False, f"the iteration blew up; {_SMALLER}")
                 answer, residual = latest or (answer, residual)
                 monitor.after_step(latest and residual)
             # A check costs several iterations.

@@ -15,7 +15,7 @@ from .._problem import Problem
 from .._response import respond_best
 from .._sweeps import Sweeps
 from .._threads import run, workers
-from .._vectors import Workspace, clear
+from .._vectors import Workspace, clear, peaks
 from ..kernels.h1 import add_h1, factor_h1
 from ..kernels.jit import Floats
 from ..kernels.simplex import project_rows
@@ -39,11 +39,16 @@ class Flow:
         width = min(max(_STRIP_DOUBLES // rows // 8 * 8, 8), size)
         self._scratch = np.empty((workers(rows * size), 2, rows, width))
 
-    def start(self) -> Floats:
+    def start(self, guess: Floats | None) -> Floats:
         problem = self.problem
-        if problem.initial.all():
-            return problem.state(problem.terminal, problem.initial)
-        return problem.cold_start()
+        if guess is not None:
+            state = guess.copy()
+        elif problem.initial.all():
+            state = problem.state(problem.terminal, problem.initial)
+        else:
+            state = problem.cold_start()
+        self._impose_terminal(state)
+        return state
 
     def iterate(self, state: Floats, step: float) -> None:
         """One iteration of the paper, in place."""
@@ -67,13 +72,15 @@ class Flow:
             game._evaluate(terms, stage_u, stage_theta, stage_theta, derivatives=False)
         finally:
             terms.wants_rates = True
+        if mesh.shifted:  # its last value equation takes no time
+            terms.h[-1] = game.discount * stage_u[-1]
         targets = moves = out[0, steps], out[1, 1:][steps]
         if mesh.scheme == "midpoint" or game._exits:
             moves = tuple(np.zeros((2, *targets[0].shape)))
         run(
-            add_h1, stage_u.size, self._pivots, self._dt, step, game.discount, self.equations.inflow,
-            terms.h[steps], terms.flow[steps], stage_u[steps], u[nodes], theta[nodes],
-            self._scratch, *moves,
+            add_h1, stage_u.size, self._pivots, self._dt, step, game.discount,
+            self.equations.inflow, terms.h[steps], terms.flow[steps], stage_u[steps], u[nodes],
+            theta[nodes], self._scratch, *moves,
         )  # fmt: skip
         if mesh.scheme == "midpoint":
             # The operator is monotone in the averages of neighbouring nodes, so those are moved.
@@ -90,13 +97,17 @@ class Flow:
             np.maximum(theta, 0.0, out=theta)
         else:
             run(project_rows, theta.size, theta, problem.totals[steps])
-        if problem.terminal_coupling:
+        self._impose_terminal(state)
+
+    def _impose_terminal(self, state: Floats) -> None:
+        if self.problem.terminal_coupling:
             state[0, -1] = self.equations.terminal_cost(state[1, -1], Easing())
 
     def coordinates(self, x: Floats) -> Floats:
         """A vector whose Euclidean norm is the H¹ norm of a change of the state."""
-        if (mesh := self.problem.mesh).scheme == "midpoint":
-            x = x.copy()
+        x, mesh = x.copy(), self.problem.mesh
+        x[0, -1] = 0.0  # the last u follows from the last θ
+        if mesh.scheme == "midpoint":
             x[0, :-1], x[1, 1:] = mesh.stage_u(x[0]), mesh.stage_theta(x[1])
         return np.concatenate((x, np.diff(x, axis=1) / self._dt), axis=1).ravel()
 
@@ -134,23 +145,25 @@ class Flow:
 
     def _complete(self, state: Floats, tol: float) -> float:
         """Solve for the entries that the flow does not move; return the residual."""
-        problem, move, residual = self.problem, self.equations.residual, math.inf
-        exits, ends = problem.game._exits, problem.mesh.shifted
-        for _ in range(30):
-            self.equations.evaluate(state, Easing())
-            before, residual = residual, self.sweeps.measure(state)
-            if not (ends or exits) or residual == math.inf:
+        problem, move = self.problem, self.equations.residual
+        idle = np.zeros(state.shape, bool)
+        idle[0, : self._first] = idle[1, self._last + 1 :] = True
+        if exits := problem.game._exits:
+            idle[1, 1:, exits.states] = True
+        for _ in range(50 * bool(idle.any())):
+            self.equations.evaluate(state, Easing(), derivatives=False)
+            move *= idle
+            self.sweeps.factor()
+            self.sweeps.backward.sweep(move[0], False)
+            self.sweeps.forward.sweep(move[1], True)
+            state -= move * idle
+            np.maximum(state[1], 0.0, out=state[1])
+            if not (peaks(move).max(axis=1) > 1e-3 * tol * peaks(state).max(axis=1)).any():
                 break
-            if residual > 0.9 * before or (residual <= tol and before < math.inf):
-                break
-            if ends:
-                state[0, 0] -= move[0, 0]
-                state[1, -1] = np.maximum(state[1, -1] - move[1, -1], 0.0)
-            if exits:
-                left = state[1][:, exits.states] - move[1][:, exits.states]
-                state[1][:, exits.states] = np.maximum(left, 0.0)
+        if idle.any():
             state[1, 1:] *= (problem.totals / np.maximum(state[1, 1:].sum(axis=1), 1e-300))[:, None]
-        return residual
+        self.equations.evaluate(state, Easing())
+        return self.sweeps.measure(state)
 
 
 def _unaveraged(averages: Floats) -> Floats:

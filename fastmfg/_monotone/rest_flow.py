@@ -20,8 +20,8 @@ class RestFlow:
         self.problem, self._projected = problem, projected
         self.equations = RestEquations(problem, Workspace())
 
-    def start(self) -> Floats:
-        return self.problem.cold_start()
+    def start(self, guess: Floats | None) -> Floats:
+        return self.problem.cold_start() if guess is None else guess.copy()
 
     def iterate(self, state: Floats, step: float) -> None:
         change = np.empty(state.shape)

@@ -2,7 +2,8 @@
 
 Krylov methods preconditioned by the sweeps come first: for a monotone game with diffusion their
 iteration count does not depend on the mesh. Where they are slow, a stronger and costlier method
-takes over for the rest of the solve: coupled sweeps, then exact elimination.
+takes over for the rest of the solve: coupled sweeps, and then exact elimination
+of the whole system.
 """
 
 import math
@@ -13,12 +14,12 @@ from .._easing import Easing
 from .._linear import krylov
 from .._linear.banded import banded_memory, solve_banded
 from .._linear.choice import SPARE_MEMORY
-from .._linear.coupled import CoupledSteps
-from .._linear.pattern import Pattern, bare_pattern, full_pattern
+from .._linear.pattern import Pattern, full_pattern
 from .._memory import available_memory
 from .._sweeps import Sweeps
 from .._vectors import assign, combine
 from ..kernels.jit import Floats
+from .coupled_sweeps import coupled_sweeps, planning_sweeps
 
 SWEEPS, COUPLED, BANDED = range(3)
 
@@ -27,6 +28,8 @@ Direction = tuple[tuple[Floats, Floats], float]
 
 # Sweeps tried before asking what a stronger method would cost, and the most ever spent on a step.
 _PATIENCE, _MOST_ITERATIONS = 60, 1500
+# A step that leaves no more of the residual than this is used, even if it was asked for less.
+_USABLE = 0.2
 
 
 class Directions:
@@ -40,71 +43,80 @@ class Directions:
 
     def find(self, state: Floats, easing: Easing, rtol: float, residual: float) -> Direction:
         """The Newton step at a state whose residual `Sweeps.measure` has just found."""
-        equations = self.equations
         self._fit_strength()
-        while self.strength == SWEEPS:
-            patience = self._patience
-            # Far from the solution, a step does not deserve the last effort.
-            limit = min(patience, 4 * _PATIENCE) if residual > 10 else patience
-            step, reduction = self._by_sweeps(rtol, limit)
-            if reduction <= rtol:
-                return step, reduction
-            self._escalate(limit * math.log(rtol) / math.log(min(0.99, reduction)))
-            if reduction <= 0.2 or (self.strength == SWEEPS and self._patience <= patience):
-                return step, reduction
-            if self.strength == SWEEPS:
-                equations.evaluate(state, easing)
+        measured = True
+        while True:
+            before = self.strength, self._patience
+            if self.strength != SWEEPS or not measured:  # sweeps overwrite the residual
+                self.equations.evaluate(state, easing)
+            if self.strength == SWEEPS and not measured:
                 self.sweeps.measure(state)
-        equations.evaluate(state, easing)  # sweeps have overwritten the residual
-        if self.strength == COUPLED:
+            step, reduction = self._attempt(rtol, residual)
+            if reduction <= _USABLE or before == (self.strength, self._patience):
+                return step, reduction
+            measured = False
+
+    def _attempt(self, rtol: float, residual: float) -> Direction:
+        """Use the current method, and move on to the next if it falls short."""
+        if self.strength == BANDED:
+            x = solve_banded(self.equations.jacobian, self.equations.residual)
+            return (x[0], x[1]), 0.0
+        if self.strength == SWEEPS:
+            # Far from the solution, a step does not deserve the last effort.
+            limit = min(self._patience, 4 * _PATIENCE) if residual > 10 else self._patience
+            step, reduction = self._by_sweeps(rtol, limit)
+            if not reduction <= rtol:
+                self._escalate(limit * math.log(rtol) / math.log(min(0.99, reduction)))
+        else:
             limit = 150 if self._fits_banded() else _MOST_ITERATIONS // 3
             step, reduction = self._by_coupled_sweeps(rtol, limit)
-            if reduction <= max(rtol, 0.2) or not self._fits_banded():
-                return step, reduction
-            self.strength = BANDED
-        x = solve_banded(equations.jacobian, equations.residual)
-        return (x[0], x[1]), 0.0
+            if not reduction <= max(rtol, _USABLE) and self._fits_banded():
+                self.strength = BANDED
+        return step, reduction
 
     def _fit_strength(self) -> None:
+        """Start with a method that suits this problem and that its size allows."""
         far = self.equations.terms.far
         if self.equations.links.size <= 8 and (far or self._planning) and self._fits_banded():
             self.strength = BANDED
+        elif self.strength == BANDED and self._fits_banded():
+            return
         elif self._planning:
-            self.strength = max(self.strength, COUPLED)
-        if self.strength == BANDED and not self._fits_banded():
             self.strength = COUPLED
-        if self.strength == COUPLED and not self._planning and not self._coupled_pattern():
-            self.strength = SWEEPS
+        elif self.strength != SWEEPS:
+            self.strength = COUPLED if self._pattern() else SWEEPS
 
     def _escalate(self, expected_sweeps: float) -> None:
         """Sweeps ran out of patience: change method, or give them more."""
-        links, terms = self.equations.links, self.equations.terms
-        pattern = self._coupled_pattern()
         again, self._patience = self._patience > _PATIENCE, _MOST_ITERATIONS
-        # In pairs of sweeps, for some 20 iterations.
-        graph = links.size + links.count
-        cost = (
-            20 * (2 + 2 * pattern.entries / graph) + pattern.work / graph / 4
-            if pattern
-            else math.inf
-        )
-        large = math.prod(self.equations.problem.shape) > SPARE_MEMORY / 32
-        if terms.far and self._fits_banded():
+        if self.equations.terms.far and self._fits_banded():
             self.strength = BANDED
-        elif pattern and (again or expected_sweeps > cost * (3 if large else 1)):
+            return
+        if (pattern := self._pattern()) is None:
+            return
+        # The price in pairs of sweeps, for some 20 iterations. In a large problem on a line, whose
+        # sweeps are lean, memory counts too.
+        links = self.equations.links
+        graph = links.size + links.count
+        price = 20 * (5 + 0.3 * pattern.entries / graph) + pattern.work / graph / 8
+        large = math.prod(self.equations.problem.shape) > SPARE_MEMORY / 128
+        price *= 2 if large and links.count <= links.size else 1
+        if again or expected_sweeps > price:
             self.strength = COUPLED
-        elif pattern:
-            self._patience = max(int(cost * (4 if large else 1.5)), _PATIENCE + 1)
+        else:
+            self._patience = int(price)
 
     def _fits_banded(self) -> bool:
         _, nodes, size = self.equations.problem.shape
         return banded_memory(nodes, size) <= SPARE_MEMORY and nodes * size**3 <= 1e9
 
-    def _coupled_pattern(self) -> Pattern | None:
+    def _pattern(self) -> Pattern | None:
+        """The pattern of every step's coupled factors, if they are affordable."""
         links, steps = self.equations.links, self.equations.mesh.size
         graph = links.size + links.count
-        memory = available_memory() / 8 / 2 / steps - 24 * links.size
-        return full_pattern(links, max(50 * graph, 3e8 / steps), min(memory / 4, 60 * graph))
+        entries = (0.5 * available_memory() / 8 / steps - 32 * links.size - 3 * links.count) / 4
+        most_work = 3e9 if self.equations.problem.game.grid else 3e8
+        return full_pattern(links, max(50 * graph, most_work / steps), min(entries, 60 * graph))
 
     def _weights(self) -> Floats:
         """Krylov methods weigh u and θ as the convergence test does."""
@@ -121,8 +133,11 @@ class Directions:
                 sweeps.apply(out[0], out[1])
 
             x = workspace.take("step", *move.shape)
+            # On a grid, BiCGStab does as well as GMRES in less memory.
+            memory = 0 if equations.problem.game.grid else krylov.BASIS_MEMORY
+            weights = self._weights()
             reduction = krylov.solve_general(
-                apply, self._weights(), move, x, rtol, limit, workspace
+                apply, weights, move, x, rtol, limit, workspace, memory
             )
             return (x[0], x[1]), reduction
 
@@ -163,7 +178,13 @@ class Directions:
 
     def _by_coupled_sweeps(self, rtol: float, limit: int) -> Direction:
         equations, workspace = self.equations, self.workspace
-        precondition = self._coupled_preconditioner()
+        links = equations.links
+        # In a plane, plain sweeps serve a planning problem better in all steps but the last.
+        plane = equations.problem.game.grid and links.count > links.size > 1024
+        pattern = None if self._planning and plane else self._pattern()
+        precondition = (
+            coupled_sweeps(self.sweeps, pattern) if pattern else planning_sweeps(self.sweeps)
+        )
         shape = equations.problem.shape
         x, r, image = (workspace.take(name, *shape) for name in ("step", "right side", "image"))
 
@@ -176,50 +197,3 @@ class Directions:
         weights, memory = self._weights(), SPARE_MEMORY // 4
         reduction = krylov.solve_general(apply, weights, r, x, rtol, limit, workspace, memory)
         return (x[0], x[1]), reduction
-
-    def _coupled_preconditioner(self) -> krylov.Operator:
-        """An operator that may overwrite its argument."""
-        equations, sweeps = self.equations, self.sweeps
-        mesh, links, terms, give = equations.mesh, equations.links, equations.terms, equations.give
-        pattern = self._coupled_pattern()
-        if pattern and give is not None and links.lattice and len(links.lattice) > 1:
-            pattern = pattern if links.size <= 1024 else None
-        steps = slice(None) if pattern else slice(-1, None)
-        most_work = 2e10 if equations.problem.game.grid else 3e8
-        last = pattern or full_pattern(links, most_work, available_memory() / 128)
-        factors = CoupledSteps(links, last or bare_pattern(links), self.workspace)
-        weight = mesh.weight.copy()
-        if give is not None:
-            weight[-1] = 1.0
-        tau_u, tau_theta = (weight * mesh.value_step)[steps], (weight * mesh.flow_step)[steps]
-        leak = 1 + tau_u * equations.problem.game.discount
-        diagonal = self.workspace.take("diagonal", len(leak), 4, links.size)
-        diagonal[:] = np.array([1.0, 0.0, 0.0, 1.0])[:, None]
-        # Only the monotone part of the coupling is sure to give stable pivots.
-        np.multiply(np.maximum(terms.slope[steps], 0.0), tau_u[:, None], out=diagonal[:, 1])
-        if give is not None:
-            # The unknown last u is (δθ - r) / give: eliminate it from the last value equation.
-            diagonal[-1, 0], diagonal[-1, 1] = give, 1 + give * diagonal[-1, 1]
-        factors.factor(terms, steps, diagonal, leak, tau_u, tau_theta)
-
-        def last_u(u: Floats, theta: Floats) -> Floats:
-            drift = links.generator(terms.rates[-1:], u[None])[0] + terms.slope[-1] * theta
-            return leak[-1] * u - tau_u[-1] * drift
-
-        def all_steps(r: Floats, out: Floats) -> None:
-            sweeps.count += 1
-            if give is None:
-                factors.sweep(weight, r, out)
-                return
-            defect = r[0, -2].copy()
-            r[0, -2] *= give
-            r[0, -1] *= -1
-            factors.sweep(weight, r, out)
-            out[0, -1] = last_u(out[0, -2], out[1, -1]) - defect
-
-        def last_step(r: Floats, out: Floats) -> None:
-            assign(out, r)
-            out[0, -1] = last_u(*factors.solve(np.stack((-r[0, -1], np.zeros(links.size)))))
-            sweeps.apply(out[0], out[1])
-
-        return all_steps if pattern else last_step

@@ -27,6 +27,7 @@ _HOPELESS = 1e6
 
 class Newton(Solver):
     problem: Problem
+    directions: Directions
 
     def __init__(
         self, problem: Problem, workspace: Workspace, monitor: Monitor, coarser: "Newton | None"

@@ -46,7 +46,7 @@ class RestNewton(Solver):
         self._centre(state)
 
     def play(self, state: Floats, share: float) -> None:
-        equations, (u, theta) = self.equations, state[:, 0]
+        equations, theta = self.equations, state[1, 0]
         equations.respond_best(state)
         equations.factor(1e-9 * equations.pace)
         settled = np.maximum(theta + equations.sweep(equations.defect[1], True), 1e-12 * theta)

@@ -26,7 +26,7 @@ def aiyagari(
     They maximise discounted ln c, so -u is their welfare. Wealth a ∈ [0, 40] drifts at wz + ra - c,
     upwind, and income z ∈ {1, 2} switches at the rate 0.11. State `nodes * (z - 1) + k` has the
     k-th wealth. With `interest`, prices are fixed; published: K = 0.69274641 at r = 0.02, w = 1.
-    Otherwise firms set them from the mean wealth K, and the published equilibrium is r = 0.04605980:
+    Otherwise firms set them from the mean wealth K; published: r = 0.04605980.
 
         r = 0.033 (1.5 / K)^0.67 - 0.05,      w = 0.067 (0.033 / (r + 0.05))^(0.33 / 0.67)
     """

@@ -1,0 +1,43 @@
+"""The code in the README and the docs, and the examples, all run."""
+
+import re
+import runpy
+
+import pytest
+
+import fastmfg as mfg
+
+from .support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+def test_code_in_the_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(code(page)))
+    assert runpy.run_path("page.py", run_name="__main__")["mfg"] is mfg
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text() + (ROOT / "docs" / "models.md").read_text()
+    solution = mfg.solve(mfg.models.paradigm_shift())
+    names = [*mfg.__all__, *mfg.models.__all__, *(name for name in dir(solution) if name[0] != "_")]
+    assert [name for name in names if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize(("name", "pictures"), [("paper_figures", 14), ("evacuation", 1)])
+def test_examples(name, pictures, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", [name, str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert len(list(tmp_path.glob("*.png"))) == pictures
