@@ -111,9 +111,7 @@ def main() -> None:
     print(
         f"paradigm shift {1e3 * own:.2f} ms, solve_bvp {1e3 * peer:.1f} ms: {peer / own:.0f} times"
     )
-    print(
-        "| case | fastmfg | mfgsolver at its best | ratio | without its logging |\n|---|---|---|---|---|"
-    )
+    print("| case | fastmfg | mfgsolver | ratio | without its logging |\n|---|---|---|---|---|")
     for name in sys.argv[1:] or CASES:
         print(compare(name), flush=True)
 

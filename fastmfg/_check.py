@@ -136,7 +136,7 @@ def _faults(
         if parts.sum() < -rounding and (values is same_u or not faults):
             faults["monotone"] = (
                 f"The game is not monotone: ⟨A(x) - A(y), x - y⟩ = {parts.sum():.3g} < 0 for two "
-                f"points, most of all in {describe(int(np.argmin(parts)))}. Check the sign: players "
+                f"points, mostly in {describe(int(np.argmin(parts)))}. Check the sign: players "
                 "minimise, so a crowd should raise the cost. Otherwise there may be several "
                 "equilibria.",
                 values, theta,

@@ -121,7 +121,7 @@ class RestEquations:
         self.evaluate(state, Easing(), derivatives=False)
 
     def _cost_size(self, terms: Terms, value: Floats, theta: Floats) -> float:
-        """The mean defect, and the mean change of cost that a change of θ by its own size brings."""
+        """The mean defect, plus the mean change of cost when θ changes by its own size."""
         costs = np.abs(value) + np.abs(terms.slope[0] * theta)
         if terms.far:
             costs += np.abs(terms.far(theta[None] * np.cos(np.arange(len(theta)) ** 2))[0][0])

@@ -10,7 +10,8 @@ from benchmarks.problems import line
 
 from .support import ROOT, assert_same
 
-FIELDS = "t u theta density k exits exit_mass converged residual iterations sweeps history method scheme labels exploitability"
+FIELDS = """t u theta density k exits exit_mass converged residual iterations sweeps history method
+    scheme labels exploitability"""
 
 
 def room():

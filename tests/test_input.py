@@ -83,7 +83,7 @@ def test_labels_are_kept_and_order_the_data():
     assert found.to_xarray().theta.sel(state="a", t=0) == 0.5
     with pytest.raises(ValueError, match="potential names 'z'"):
         solved(graph, {"z": 1})
-    with pytest.raises(ValueError, match="initial.*state 'b'"):
+    with pytest.raises(ValueError, match=r"initial.*state 'b'"):
         solved(graph, initial=[1.5, -0.5, 0])
 
 
@@ -158,7 +158,8 @@ def test_a_coupling_that_is_not_elementwise(coupling, shape):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        *(("initial", value) for value in ([1, 0], [0.5, np.nan, 0.5], [1.2, -0.2, 0], [1, 1, 1], "abc", None, [[1], [0, 0]], [1j, 0, 0], np.sin)),
+        *(("initial", value) for value in ([1, 0], [0.5, np.nan, 0.5], [1.2, -0.2, 0], [1, 1, 1])),
+        *(("initial", value) for value in ("abc", None, [[1], [0, 0]], [1j, 0, 0], np.sin)),
         *(("terminal", value) for value in ([1, 2], np.inf, [[1, 2, 3]])),
         *(("horizon", value) for value in (0, -1, np.inf, np.nan, "1", None)),
         *(("steps", value) for value in (0, 2.5, -3, True, None)),
@@ -167,7 +168,8 @@ def test_a_coupling_that_is_not_elementwise(coupling, shape):
         ("method", "fast"), ("scheme", "rk4"), ("max_iter", -1), ("step", 0), ("callback", 3),
         ("terminal_coupling", 2), ("terminal_coupling", lambda theta: theta[:2]), ("strict", "no"),
         ("tolerance", 1e-3), ("potential", [1, 2]), ("potential", [0, np.nan, 0]),
-        *(("mobility", value) for value in (np.ones((2, 3)), -MOBILITY, MOBILITY * np.nan, 1.0, np.zeros((0, 0)))),
+        *(("mobility", value) for value in (np.ones((2, 3)), -MOBILITY, MOBILITY * np.nan)),
+        *(("mobility", value) for value in (1.0, np.zeros((0, 0)))),
     ],
 )  # fmt: skip
 def test_bad_arguments_of_a_graph_solve(name, value):
@@ -178,7 +180,8 @@ def test_bad_arguments_of_a_graph_solve(name, value):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("base_rates", -1), ("base_rates", np.ones((2, 2))), ("max_rates", np.nan), ("discount", -1),
+        ("base_rates", -1), ("base_rates", np.ones((2, 2))), ("max_rates", np.nan),
+        ("discount", -1),
         ("coupling", 2.0), ("coupling", math.log), ("interaction", lambda theta: theta[1:]),
         ("exits", [7]), ("exits", [0, 1, 2]), ("exit_cost", 1), ("inflow", -1),
     ],

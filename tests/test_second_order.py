@@ -57,6 +57,6 @@ def test_a_rough_start_is_damped_and_stays_second_order():
 
 def test_a_negative_theta_is_never_returned():
     game = mfg.GraphGame(np.zeros((2, 2)), [[0, 30], [0, 0]])
-    with pytest.raises(mfg.ConvergenceError, match="negative.*more steps") as caught:
+    with pytest.raises(mfg.ConvergenceError, match=r"negative.*more steps") as caught:
         mfg.solve(game, initial=(1, 0), horizon=1, steps=6, scheme="midpoint")
     assert caught.value.solution.theta.min() >= 0

@@ -66,7 +66,9 @@ class AggregationSweeper(CyclingSweeper):
     def _build(self) -> None:
         links = self.links
         picks = np.unique(np.linspace(0, len(self.rates) - 1, 6).astype(int))
-        typical = np.einsum("n,nsk", (self.tau / self.leak)[picks] / len(picks), self.rates[picks])
+        typical = np.einsum(
+            "n,nsk->sk", (self.tau / self.leak)[picks] / len(picks), self.rates[picks]
+        )
         graph = links.matrix(typical + typical[::-1] + 1e-200)
         graph.sort_indices()
         self._places = links.places(graph)

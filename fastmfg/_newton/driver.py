@@ -30,13 +30,14 @@ def solve_by_newton(
 ) -> Outcome:
     """`kind` is the class that iterates on `problem`. Only a `patient` solve falls back."""
     workspace = Workspace()
-    coarser = None
-    if guess is None:
-        state, coarser = _climb(kind, problem, tol, workspace, monitor, patient)
-    else:
-        state = guess.copy()
+    start, coarser = (
+        _climb(kind, problem, tol, workspace, monitor, patient)
+        if guess is None
+        else (guess.copy(), None)
+    )
     solver = kind(problem, workspace, monitor, coarser)
     del coarser
+    state = solver.cold_start() if start is None else start
     monitor.latest = lambda: state
     converged, smoothing = False, 0.0
     reason = "Newton's method stalled, and so did continuation from easier games"
@@ -62,7 +63,7 @@ def solve_by_newton(
 
 def _fall_back(solver: Any, state: Floats, guess: Floats | None, tol: float) -> tuple[bool, float]:
     problem = solver.problem
-    start = problem.cold_start if guess is None else guess.copy
+    start = solver.cold_start if guess is None else guess.copy
     with contextlib.suppress(CostError):
         if problem.has_jumps(state if np.isfinite(state).all() else start()):
             width = fallbacks.smooth_away(solver, state, start, tol)
@@ -78,15 +79,14 @@ def _fall_back(solver: Any, state: Floats, guess: Floats | None, tol: float) -> 
 
 def _climb(
     kind: Any, problem: Any, tol: float, workspace: Workspace, monitor: Monitor, patient: bool
-) -> tuple[Floats, Any]:
-    """A start for `problem` from its coarse versions, and the solver of the finest of them."""
+) -> tuple[Floats | None, Any]:
+    """A start for `problem` if its coarse versions give one, and the solver of the finest of them."""
     levels: list[Coarsening] = problem.ladder()[::-1]
     size = problem.shape[2]
     state, solver, earlier = None, None, None
     for index, level in enumerate(levels):
         coarse = problem.coarsened(level)
-        start = coarse.cold_start if state is None else state.copy
-        state = start()
+        state = coarse.cold_start() if state is None else state.copy()
         coarse.impose_data(state)
         monitor.latest = functools.partial(_lifted, problem, levels[index:], state)
         workspace.headroom = 1.02 * size / coarse.shape[2]
@@ -109,9 +109,8 @@ def _climb(
         earlier = _refine(level, state, volume) if finer and level.error else None
         state = earlier if best is state and earlier is not None else _refine(level, best, volume)
     workspace.headroom = 1.0
-    if state is None:
-        return problem.cold_start(), solver
-    problem.impose_data(state)
+    if state is not None:
+        problem.impose_data(state)
     return state, solver
 
 

@@ -55,17 +55,17 @@ def rescue(solver: Solver, state: Floats, tol: float) -> bool:
     if not problem.game._rounds_kinks:
         # A Hamiltonian that we cannot see into is often far from quadratic at a flat u, and
         # then a best response is the better start.
-        state[:] = problem.cold_start()
+        state[:] = solver.cold_start()
         if settle(solver, state, tol, (1, 3)):
             return True
         paths = [_viscous_and_indifferent, _barred]
     for path in paths:
-        level = _enter(solver, state, problem.cold_start, path)
+        level = _enter(solver, state, solver.cold_start, path)
         if level and _descend(solver, state, path, level, tol):
             return True
         if solver.at_rounding:
             return False
-    state[:] = problem.cold_start()
+    state[:] = solver.cold_start()
     return settle(solver, state, tol, (1, 3, 10, 30, 100))
 
 

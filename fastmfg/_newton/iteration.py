@@ -1,9 +1,11 @@
 """Newton's iteration on one time-dependent problem, in u and θ together."""
 
+import contextlib
 import math
 
 import numpy as np
 
+from .._checks import CostError
 from .._easing import Easing
 from .._equations import Equations
 from .._monitor import Monitor
@@ -46,6 +48,16 @@ class Newton(Solver):
 
     def exploitability(self, state: Floats, smoothing: float) -> float:
         return exploitability(self.problem, state, smoothing) / self.sweeps.u_size
+
+    def cold_start(self) -> Floats:
+        state, problem = self.problem.cold_start(), self.problem
+        if problem.game.grid is None and problem.target is None:
+            # On a network with hubs, an even crowd is far from any that the edges can bring about.
+            even = state[1].copy()
+            with contextlib.suppress(CostError):
+                follow_rates(self.sweeps, state, Easing(), math.inf)
+            combine(0.1, even, 0.9, state[1])
+        return state
 
     def complete_guess(self, state: Floats) -> None:
         """A guess that is flat in u or in θ says nothing about it: derive it from the other."""

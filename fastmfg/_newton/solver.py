@@ -50,6 +50,9 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _residual(self, state: Floats, easing: Easing) -> float: ...
 
+    def cold_start(self) -> Floats:
+        return self.problem.cold_start()
+
     def measure(self, state: Floats, easing: Easing) -> float:
         """Linearise at the state; its residual is infinite if that fails."""
         try:
