@@ -60,7 +60,7 @@ def headline() -> None:
             f"{alone / seconds:.2f}",
         )
     print(
-        f"copy {1e3 * copy:.1f} ms; NumPy's iteration {best_time(plain, 2) / seconds:.0f} times ours"
+        f"copy {1e3 * copy:.1f} ms; NumPy iteration {best_time(plain, 2) / seconds:.0f} times ours"
     )
     games = [ring("custom", 10_000, 100), ring("graph", 10_000, 100), line("base", 10_000, 100)]
     seconds = [best_time(lambda game=game: mfg.solve(game), 5) for game in games]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._equations import Equations
 from ._linear.choice import choose_sweeper
-from ._vectors import peaks
+from ._vectors import assign, combine, peaks
 from .kernels.jit import Floats
 
 
@@ -51,12 +51,49 @@ class Sweeps:
         if equations.problem.target is not None:
             move[0, -1] = 0.0
         self.factor()
+        if not self.exact:
+            assign(self._vector(2), move)
         self.apply(move[0], move[1])
         self._take_sizes(state)
         # An approximate sweep may fall short of the exact move by its contraction.
-        reach = 1 - min(max(self.backward.contraction, self.forward.contraction), 1 - 1e-6)
+        reach = 1 - max(self.backward.contraction, self.forward.contraction)
         residual = float(np.maximum(self.size_of(*move), equations.missed)) / reach
         return residual if math.isfinite(residual) else math.inf
+
+    @property
+    def exact(self) -> bool:
+        return self.backward.exact and self.forward.exact
+
+    def confirm(self, residual: float, tol: float) -> float:
+        """The measured residual, or more if it is within `tol` only for lack of a closer look."""
+        if residual > tol:
+            return residual
+        move = self.equations.residual
+        if not self.exact:
+            move = self._refined(tol)
+            residual = max(self.size_of(*move), self.equations.missed)
+        return max(residual, 0.1 * self.aftereffect(move[1]))
+
+    def _refined(self, tol: float) -> Floats:
+        """The move of exact sweeps. A Krylov method leaves just what approximate ones overlook."""
+        equations = self.equations
+        change, coupling, right, move = (self._vector(k) for k in range(4))
+        assign(move, equations.residual)
+        for _ in range(30):
+            equations.jacobian(move, change)
+            equations.respond(move[1], *coupling)
+            combine(-1.0, coupling, -1.0, change)
+            combine(1.0, right, 1.0, change)
+            change[0, -1] = 0.0
+            self.apply(*change)
+            combine(1.0, change, 1.0, move)
+            if not self.size_of(*change) > 0.1 * max(tol, self.size_of(*move)):
+                break
+        return move
+
+    def _vector(self, k: int) -> Floats:
+        """The Krylov vectors are idle while we measure."""
+        return self.equations.workspace.take(f"krylov {k}", *self.equations.problem.shape)
 
     def size_of(self, u: Floats, theta: Floats) -> float:
         """The size of a move, relative to the measured state."""

@@ -122,7 +122,9 @@ def test_a_closed_wall_splits_the_game_in_two():
     assert walled.theta[:, 10:].max() < 1e-12 and not walled.u[:, 10].any()
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 6, 7, 8, 9, 11, 12, 13, 14, 15, 17, 18, 125, 137])
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, 3, 5, 6, 7, 8, 9, 11, 12, 13, 14, 15, 17, 18, 41, 125, 137, 3851]
+)
 def test_a_slice_of_the_battery(seed):
     trial = battery.trial(seed)
     found, _ = battery.attempt(trial)

@@ -122,8 +122,6 @@ class Flow:
             respond_best(self.sweeps, other, Easing(), 0.1 * tol)
             if (better := self._complete(other, tol)) <= tol:
                 answer, residual = other, better
-        if residual <= tol:
-            residual = max(residual, 0.1 * self.sweeps.aftereffect(self.equations.residual[1]))
         problem.impose_data(answer)
         return answer, residual
 
@@ -163,7 +161,7 @@ class Flow:
         if idle.any():
             state[1, 1:] *= (problem.totals / np.maximum(state[1, 1:].sum(axis=1), 1e-300))[:, None]
         self.equations.evaluate(state, Easing())
-        return self.sweeps.measure(state)
+        return self.sweeps.confirm(self.sweeps.measure(state), tol)
 
 
 def _unaveraged(averages: Floats) -> Floats:

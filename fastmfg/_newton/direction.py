@@ -126,7 +126,7 @@ class Directions:
     def _by_sweeps(self, rtol: float, limit: int) -> Direction:
         equations, sweeps, workspace = self.equations, self.sweeps, self.workspace
         move = equations.residual
-        if not (sweeps.backward.exact and sweeps.forward.exact):
+        if not sweeps.exact:
 
             def apply(x: Floats, out: Floats) -> None:
                 equations.jacobian(x, out)

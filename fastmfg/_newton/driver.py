@@ -80,7 +80,7 @@ def _fall_back(solver: Any, state: Floats, guess: Floats | None, tol: float) -> 
 def _climb(
     kind: Any, problem: Any, tol: float, workspace: Workspace, monitor: Monitor, patient: bool
 ) -> tuple[Floats | None, Any]:
-    """A start for `problem` if its coarse versions give one, and the solver of the finest of them."""
+    """A start for `problem` if its coarse versions give one, and the last of their solvers."""
     levels: list[Coarsening] = problem.ladder()[::-1]
     size = problem.shape[2]
     state, solver, earlier = None, None, None

@@ -132,13 +132,13 @@ def _enter(solver: Solver, state: Floats, start: Callable[[], Floats], path: Pat
 
 def _descend(solver: Solver, state: Floats, path: Path, level: float, tol: float) -> bool:
     """Lower the level by factors that adapt, and leap to 0 once it no longer matters much."""
-    factor, leap, leapt_from = 3.0, False, math.inf
+    factor, leap, leapt_from, waypoint_tol = 3.0, False, math.inf, _WAYPOINT_TOL
     last_step = solver.steps + _MOST_STEPS
     while factor > 1.02 and solver.steps < last_step and not solver.at_rounding:
         solved, before = state.copy(), solver.steps
         trial = 0.0 if leap or level < 1e-12 else level / factor
         patience = 8 if factor > 1.5 else 12
-        if solver.solve(state, path(trial), _WAYPOINT_TOL if trial else tol, patience=patience):
+        if solver.solve(state, path(trial), waypoint_tol if trial else tol, patience=patience):
             if not trial:
                 return True
             spent = solver.steps - before
@@ -149,5 +149,7 @@ def _descend(solver: Solver, state: Floats, path: Path, level: float, tol: float
         else:
             state[:] = solved
             factor, leapt_from = (factor, level) if leap else (factor**0.4, leapt_from)
+            if leap:  # the waypoints may have been too rough to follow the last changes
+                waypoint_tol = max(0.01 * waypoint_tol, min(tol, waypoint_tol))
             leap = False
     return False

@@ -45,9 +45,10 @@ def solve_if_few(
         monitor.sweeps += 1
         if not math.isfinite(residual):
             return None
+        residual = max(residual, 0.1 * aftereffect) if residual <= tol else residual
         if best < math.inf:
             monitor.after_step(residual)
-        if max(residual, 0.1 * aftereffect) <= tol:
+        if residual <= tol:
             return Outcome(state, residual, True)
         if monitor.iterations >= monitor.limit:
             return Outcome(state, residual, False, "max_iter was reached; raise it")

@@ -80,9 +80,11 @@ class Newton(Solver):
     def solve(
         self, state: Floats, easing: Easing, tol: float, *, patience: int = 8, gain: float = 0.0
     ) -> bool:
-        error = self._error(self.measure(state, easing), tol)
+        self.measure(state, easing)
+        error = self._error(tol)
         tol = max(tol, min(gain * error, _LINEAR))
         best, idle = error, 0
+        seen: list[float] = []
         while error > tol:
             if idle >= patience or error == math.inf or error > _HOPELESS * max(best, 1.0):
                 self._stalls += 1
@@ -94,7 +96,8 @@ class Newton(Solver):
             step, reduction = self.directions.find(state, easing, rtol, error)
             if not (reduction < 0.9 and all(np.isfinite(peaks(x)).all() for x in step)):
                 return False
-            if idle > 1 and error < 0.1 * _LINEAR and reduction <= rtol:
+            stuck = idle > 1 and max(error, *seen[-2:]) < 0.1 * _LINEAR
+            if stuck and reduction <= rtol:
                 # Without diffusion, sweeps amplify rounding errors by up to 1/δ². The full
                 # solution of the linearised equations does not, and it is the better measure.
                 remaining = max(self.sweeps.size_of(*step), 0.1 * self.sweeps.aftereffect(step[1]))
@@ -108,9 +111,17 @@ class Newton(Solver):
             if gain and self.steps == 1 and error < 0.1 * _LINEAR and reduction * error < tol:
                 self._move(state, step)
                 return True
+            if (
+                idle > 1
+                and not stuck
+                and any(abs(error / earlier - 1) < 0.03 for earlier in seen[-5:-1])
+            ):
+                for part in step:  # kinks have trapped us in a cycle, and half a step breaks it
+                    part *= 0.5
+            seen.append(error)
             self._advance(state, step, easing)
-            self.monitor.after_step(self.residual, easing != Easing())
-            error = self._error(self.residual, tol)
+            error = self._error(tol) if not gain else self.residual
+            self.monitor.after_step(error, easing != Easing())
             best, idle = (error, 0) if error < 0.7 * best else (best, idle + 1)
         return True
 
@@ -123,10 +134,10 @@ class Newton(Solver):
         deserved = min(0.05 * 0.1 ** min(idle, 2), 3 * error)
         return min(max(deserved, 0.3 * tol / error, 1e-5), 0.3)
 
-    def _error(self, residual: float, tol: float) -> float:
-        if residual > tol:
-            return residual
-        return max(residual, 0.1 * self.sweeps.aftereffect(self.equations.residual[1]))
+    def _error(self, tol: float) -> float:
+        """The residual, looked at closely if it would end the solve."""
+        self.residual = self.sweeps.confirm(self.residual, tol)
+        return self.residual
 
     def _give(self, state: Floats) -> Floats:
         """A proximal term on the last u, which vanishes with the residual. Where the target is
