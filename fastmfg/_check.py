@@ -6,7 +6,7 @@ import numpy as np
 
 from . import _checks
 from ._checks import CostError
-from ._games.base import Game, Terms
+from ._games.base import Game, Terms, require_game
 from .kernels.jit import Floats
 
 # The sizes of the differences in u that are tried in turn.
@@ -50,10 +50,7 @@ def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
 
     Rates must be non-negative and equal ∂h/∂u, h must be concave in u, and the game monotone.
     """
-    if not isinstance(game, Game):
-        raise TypeError(
-            f"game must be a GridGame, GraphGame or CustomGame, not {type(game).__name__}"
-        )
+    require_game(game)
     samples, generator = _checks.count(samples, "samples"), np.random.default_rng(seed)
     found: dict[str, Counterexample] = {}
     for k in range(samples):

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from .kernels.jit import Floats
 
 # Elements per call of an elementwise function: its temporaries then stay in cache.
 _CHUNK = 32_768
+
+_BY_NAME = -1
 
 Map = Callable[[Floats], Floats]
 
@@ -56,13 +58,24 @@ def _same(a: Floats, b: Floats) -> bool:
     return bool(((np.abs(a - b) <= 1e-12 * np.abs(b)) | (a == b) | np.isnan(a + b)).all())
 
 
-class LocalCost:
-    """An elementwise function of the density, which may differ from state to state."""
-
+class _Cost:
     def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
         self.function, self.name, self.space = function, name, space
         self._lift: tuple[Map, Map] | None = None
         self._home = space
+
+    def on(self, space: Space, there: Map, back: Map) -> Self:
+        """The same cost on a coarser space, with maps to the user's own states and back."""
+        coarse = copy.copy(self)
+        coarse.space, coarse._lift = space, (there, back)
+        return coarse
+
+
+class LocalCost(_Cost):
+    """An elementwise function of the density, which may differ from state to state."""
+
+    def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
+        super().__init__(function, name, space)
         with np.errstate(all="ignore"):
             density, value = _try_once(function, name, space)
             some = slice(None, None, -(1 + space.size // 64))
@@ -72,7 +85,9 @@ class LocalCost:
             self.uniform = self.uniform and self._gives(part[-1:].copy(), expected[-1:])
             if not self.uniform:
                 self._refuse_if_not_elementwise(density, value)
-            self._batched = self.uniform or self._gives(np.stack([density] * 3), value)
+            self._batched = self.uniform or all(
+                self._gives(np.stack([density] * rows), value) for rows in (2, 3)
+            )
 
     def _gives(self, density: Floats, expected: Floats, part: slice = slice(None)) -> bool:
         try:
@@ -92,12 +107,6 @@ class LocalCost:
                         f"{self.name} must be elementwise, but its value in one state depends on "
                         "other states; pass a cost of the whole distribution as interaction"
                     )
-
-    def on(self, space: Space, spread: Map, pick: Map) -> "LocalCost":
-        """The same cost on a coarser space; `spread` and `pick` lead to this one's and back."""
-        coarse = copy.copy(self)
-        coarse.space, coarse._lift = space, (spread, pick)
-        return coarse
 
     def _values(self, density: Floats) -> Floats:
         if self.uniform:
@@ -139,21 +148,13 @@ class LocalCost:
                     )
 
 
-class WholeCost:
+class WholeCost(_Cost):
     """A function from one whole distribution to a cost per state."""
 
     def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
-        self.function, self.name, self.space = function, name, space
-        self._lift: tuple[Map, Map] | None = None
-        self._home = space
+        super().__init__(function, name, space)
         with np.errstate(all="ignore"):
             _try_once(function, name, space)
-
-    def on(self, space: Space, refine: Map, average: Map) -> "WholeCost":
-        """The same cost on a coarser space; `refine` and `average` lead to this one's and back."""
-        coarse = copy.copy(self)
-        coarse.space, coarse._lift = space, (refine, average)
-        return coarse
 
     def __call__(self, theta: Floats) -> Floats:
         """The cost for each row of θ."""
@@ -192,13 +193,20 @@ class Potential:
     """A cost per state. A function with a parameter named `t` also varies in time."""
 
     def __init__(self, value: Any, space: Space) -> None:
-        self.varies = callable(value) and _takes_time(value)
-        self._function, self._space = value if self.varies else None, space
+        self._place = _place_of_time(value, space.grid.ndim if space.grid else 0)
+        self.varies = self._place is not None
+        self._space = space
+        self._function: Any = value if self.varies else None
         self._average: Map | None = None
         self._rows = (self._sample(0.0) if self.varies else space.field(value, "potential"))[None]
 
     def _sample(self, t: float) -> Floats:
-        row = self._space.field(self._function, "potential", t=t)
+        def at_time(*coordinates: Floats) -> Any:
+            if self._place == _BY_NAME:
+                return self._function(*coordinates, t=t)
+            return self._function(*coordinates[: self._place], t, *coordinates[self._place :])
+
+        row = self._space.field(self._space.sample(at_time, "potential"), "potential")
         return self._average(row) if self._average else row
 
     def averaged(self, average: Map) -> "Potential":
@@ -221,9 +229,14 @@ class Potential:
         return out
 
 
-def _takes_time(function: Callable[..., Any]) -> bool:
+def _place_of_time(function: Any, axes: int) -> int | None:
+    """Where a function of the coordinates also takes `t`, if it does."""
     try:
-        parameter = inspect.signature(function).parameters.get("t")
+        parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):
-        return False
-    return parameter is not None and parameter.default is parameter.empty
+        return None
+    time = parameters.get("t")
+    if time is None or time.default is not time.empty or (len(parameters) == axes == 1):
+        return None
+    place = list(parameters).index("t")
+    return place if place < axes else _BY_NAME

@@ -11,6 +11,7 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from . import _checks
 from ._extras import require
@@ -66,8 +67,10 @@ def sweep(
     if _checks.flag(progress, "progress"):
         outcomes = require("tqdm.auto", "progress").tqdm(outcomes, total=len(values), desc="sweep")
     try:
-        for index, result in outcomes:
-            results[index] = result
+        # Workers that are threads share this process's BLAS, whose limit only one may set.
+        with contextlib.nullcontext() if executor is None else threadpool_limits(1, "blas"):
+            for index, result in outcomes:
+                results[index] = result
     except KeyboardInterrupt as interrupt:
         interrupt.results = [results.get(k) for k in range(len(values))]  # type: ignore[attr-defined]
         interrupt.add_note("The finished solves are in this exception's .results.")

@@ -18,7 +18,7 @@ from ._space import Space
 
 FORMAT, VERSION = "fastmfg solution", 1
 
-_FACTS = ("converged", "residual", "iterations", "sweeps", "method", "scheme", "exploitability")
+_FACTS = ("converged", "residual", "iterations", "sweeps", "method", "scheme")
 
 
 def save(solution: Solution, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -36,6 +36,10 @@ def save(solution: Solution, path: str | os.PathLike[str], overwrite: bool) -> N
         "format": FORMAT,
         "version": VERSION,
         **{name: getattr(solution, name) for name in (*_FACTS, "k")},
+        # Far from an equilibrium it is slow to compute, and saving after Ctrl-C must be quick.
+        "exploitability": solution.exploitability
+        if solution.converged
+        else solution._exploitability,
         "exits": _plain(solution.exits),
         "labels": _plain(solution.labels),
         "grid": grid and {"shape": grid.shape, "bounds": grid.bounds, "boundary": grid.boundary},
@@ -104,7 +108,7 @@ def _solution(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
     if not u.shape == theta.shape == (space.shape if t is None else (len(t), *space.shape)):
         raise ValueError("its arrays do not fit together")
     paths = Paths(t, space.compress(u), space.compress(theta), header["k"], arrays.get("exit_mass"))
-    facts = {name: header[name] for name in _FACTS}
+    facts = {name: header[name] for name in (*_FACTS, "exploitability")}
     return Solution(space, paths, _hashable(header["exits"]), history=arrays["history"], **facts)
 
 

@@ -1,6 +1,7 @@
 """A solver's state together with its problem: what a `Solution` computes from on demand."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,14 +26,18 @@ class Paths:
 
 
 @dataclass
-class TimeIterate:
-    problem: Problem
+class _Iterate:
+    problem: Any
     state: Floats
-    smoothing: float = 0.0
+    smoothing: float
 
     @property
     def game(self) -> Game:
         return self.problem.game
+
+
+class TimeIterate(_Iterate):
+    problem: Problem
 
     def paths(self) -> Paths:
         mesh, exits = self.problem.mesh, self.game._exits
@@ -61,15 +66,8 @@ class TimeIterate:
         return exploitability(self.problem, self.state, self.smoothing)
 
 
-@dataclass
-class RestIterate:
+class RestIterate(_Iterate):
     problem: RestProblem
-    state: Floats
-    smoothing: float = 0.0
-
-    @property
-    def game(self) -> Game:
-        return self.problem.game
 
     def paths(self) -> Paths:
         game, terms, (u, theta) = self.game, self.terms(0), self.state[:, 0]

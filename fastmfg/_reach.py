@@ -46,11 +46,13 @@ def describe_components(game: Game, theta: Floats) -> str:
     count, part = connected_components(game._links.matrix(game._edges()), connection="weak")
     if count == 1:
         return ""
+    remark = f"the game has {count} separate components"
     empty = np.flatnonzero(np.bincount(part, theta) < 1e-12)
-    remark = (
-        f"the game has {count} separate components; the mass is split so that those in use share k"
-    )
-    if len(empty):
+    if game.discount:
+        remark += ", so any split of the mass among them has an equilibrium, and this is one"
+    else:
+        remark += "; the mass is split so that those in use share k"
+    if len(empty) and not game.discount:
         example = game._space.describe(int(np.argmax(part == empty[0])))
         remark += (
             f"; k is not the same in all: {len(empty)} would cost more and stay empty, "

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _checks
 from ._costs import WholeCost
-from ._games.base import Game
+from ._games.base import Game, require_game
 from ._guess import read_guess
 from ._memory import require_memory
 from ._mesh import SCHEMES, Mesh
@@ -129,7 +129,7 @@ def solve_stationary(
             outcome = solve_by_newton(RestNewton, problem, start, run.tol, monitor)
         if outcome.converged and game._exits:
             problem.balance(outcome.state)
-        elif outcome.converged and not game.discount:
+        elif outcome.converged:
             outcome.remark = describe_components(game, outcome.state[1, 0])
         return outcome
 
@@ -183,10 +183,7 @@ def solve_planning(
 
 def _snapshot(game: Game) -> Game:
     """A copy, so that later changes to the game do not reach into the solution."""
-    if not isinstance(game, Game):
-        raise TypeError(
-            f"game must be a GridGame, GraphGame or CustomGame, not {type(game).__name__}"
-        )
+    require_game(game)
     for name in game.defaults:
         _checks.choice(name, "a key of game.defaults", _DEFAULTS)
     _checks.number(game.discount, "discount", least=0)

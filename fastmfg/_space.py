@@ -53,10 +53,12 @@ class Space:
                 f"{name} must be {wanted}, but is {values[state]:g} in {self.describe(state)}"
             )
 
-    def field(self, value: Any, name: str, *, signed: bool = True, **time: float) -> Floats:
+    def field(self, value: Any, name: str, *, signed: bool = True) -> Floats:
         """One finite number per state, in a new array."""
         if callable(value):
-            value = self.sample(value, name, **time)
+            if self.grid is None:
+                raise TypeError(f"{name} must be a number or an array: a graph has no coordinates")
+            value = self.sample(value, name)
         array = _checks.real_array(self._by_label(value, name), name)
         if array.ndim and array.shape != self.shape:
             raise ValueError(
@@ -82,13 +84,11 @@ class Space:
             raise ValueError(f"{name} must sum to 1, not {total:.6g}")
         return mass / total
 
-    def sample(self, function: Any, name: str, **time: float) -> Any:
-        if self.grid is None and not time:
-            raise TypeError(f"{name} must be a number or an array: a graph has no coordinates")
+    def sample(self, function: Any, name: str) -> Any:
         coordinates = self.grid.coordinates if self.grid else ()
         try:
             with np.errstate(all="ignore"):
-                return function(*coordinates, **time)
+                return function(*coordinates)
         except (TypeError, ValueError) as error:
             raise type(error)(
                 f"{name} failed when called with {len(coordinates)} coordinate arrays: {error}"

@@ -29,16 +29,14 @@ def _layer() -> str | None:
 
 
 _local = threading.local()
-_busy, _blas_lock = threading.Lock(), threading.Lock()
-_blas_users = 0
-_blas_limit: Any = None
+_busy = threading.Lock()
 # A forked worker may import us only after its parent has started Numba's threads.
 _inherited = multiprocessing.parent_process() is not None and _layer() is not None
 
 
 def _after_fork() -> None:
-    global _busy, _blas_lock, _inherited
-    _busy, _blas_lock = threading.Lock(), threading.Lock()
+    global _busy, _inherited
+    _busy = threading.Lock()
     _inherited = _inherited or _layer() is not None
 
 
@@ -49,21 +47,12 @@ if hasattr(os, "register_at_fork"):
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """Keep this Python thread's kernels, and the process's BLAS, on one thread."""
-    global _blas_users, _blas_limit
     previous, _local.serial = getattr(_local, "serial", False), True
-    with _blas_lock:
-        # The BLAS limit is shared: the first user sets it and the last restores it.
-        _blas_users += 1
-        _blas_limit = _blas_limit or threadpool_limits(1, "blas")
     try:
-        yield
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
         _local.serial = previous
-        with _blas_lock:
-            _blas_users -= 1
-            if _blas_users == 0:
-                _blas_limit.restore_original_limits()
-                _blas_limit = None
 
 
 def workers(work: float) -> int:

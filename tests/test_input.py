@@ -128,6 +128,15 @@ def test_callables_that_close_over_the_grid_or_return_a_scalar(shape):
     assert_same(mfg.solve(local, **options), mfg.solve(whole, **options))
 
 
+@pytest.mark.parametrize("size", [2, 3, 6])
+def test_a_coupling_that_reads_the_number_of_states(size):
+    games = (
+        mfg.GraphGame(np.ones((size, size)), coupling=coupling)
+        for coupling in (lambda t: len(t) * t, lambda t: size * t)
+    )
+    assert_same(*(mfg.solve(game, initial=np.eye(size)[0], horizon=1, steps=9) for game in games))
+
+
 def test_a_coupling_that_indexes_its_states():
     def game(coupling):
         return mfg.GraphGame(PAIR, coupling=coupling)
@@ -232,6 +241,16 @@ def test_a_nan_in_the_middle_of_a_solve_is_located(name, method):
     game = mfg.GraphGame(PAIR, [[0, 5], [0, 0]], **{name: lambda t: np.where(t > 0.9, np.nan, t)})
     with pytest.raises(ValueError, match=f"{name} gave nan in state 1 at time t = "):
         mfg.solve(game, initial=(0.5, 0.5), horizon=1, steps=10, method=method)
+
+
+def test_a_nan_on_a_fine_grid_is_reported_without_a_long_search():
+    game = mfg.GridGame(mfg.Grid(2000), 0.05, coupling=lambda m: np.where(m > 1.5, np.nan, m))
+    steps = []
+    with pytest.raises(ValueError, match=r"coupling gave nan in state \d+ \(at 0"):
+        mfg.solve(
+            game, initial=lambda x: abs(x - 0.5) < 0.1, horizon=0.1, steps=20, callback=steps.append
+        )
+    assert len(steps) < 20
 
 
 def test_a_cost_with_a_barrier_is_respected():

@@ -54,6 +54,14 @@ def test_costs_that_vary_in_time(scheme):
     assert np.abs(reference.defects(found.u, found.theta, 1 / 40, scheme)).max() < 1e-8
 
 
+def test_time_may_stand_anywhere_among_the_parameters():
+    def solved(potential):
+        return mfg.solve(line("base", 20, 4, potential=potential))
+
+    assert_same(solved(lambda t, x: t * x**2), solved(lambda x, t: t * x**2), 0)
+    assert_same(solved(lambda t: t**2), solved(lambda x, t=2: x**t), 0)
+
+
 def test_costs_that_vary_in_time_on_a_graph():
     game = mfg.GraphGame(PAIR, potential=lambda t: [t, t])
     found = mfg.solve(game, initial=(0.3, 0.7), horizon=2, steps=10, scheme="midpoint")

@@ -175,3 +175,9 @@ class Game(abc.ABC):
         inflow = None if self._inflow is None else "inflow"
         listed = ", ".join(part for part in (*parts, discount, exits, inflow) if part)
         return f"<{type(self).__name__}: {listed}>"
+
+
+def require_game(game: Any) -> None:
+    if not isinstance(game, Game):
+        kind = type(game).__name__
+        raise TypeError(f"game must be a GridGame, GraphGame or CustomGame, not {kind}")

@@ -1,36 +1,25 @@
 """The public `CustomGame`."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._checks import CostError
-from .._costs import directional_derivative, refuse_values
+from .._costs import refuse_values
 from .._links import entry_rows, graph_links
 from .._space import Space
 from .._threads import run, workers
 from .._vectors import clear, peaks
 from ..kernels import custom, operators
 from ..kernels.jit import Floats
-from .base import Far, Game, Terms
+from .base import Game, Terms
 from .compiler import compile_hamiltonian, python_function
 from .matrices import read_matrix
+from .probes import has_jumps, structure
+from .responses import Point, aggregate_response, cross_response, far_response
 
 _FEW_AGGREGATES = 4
-
-
-class _Point(NamedTuple):
-    """Where the game was evaluated."""
-
-    terms: Terms
-    u: Floats
-    theta: Floats
-    mass: Floats
-    aggregates: Floats
-    smoothing: float
 
 
 class CustomGame(Game):
@@ -152,7 +141,7 @@ class CustomGame(Game):
         mode = custom.POLICY_COST if policy_cost else custom.VALUES
         if derivatives:
             if "structure" not in terms.memo:
-                terms.memo["structure"] = self._structure(theta, aggregates, terms.times)
+                terms.memo["structure"] = structure(self, theta, aggregates, terms.times)
             separable, reads_others = terms.memo["structure"]
             mode = custom.JOINT_DERIVATIVES if separable else custom.EDGEWISE_DERIVATIVES
         self._run(terms, u, theta, aggregates, smoothing, mode, mass=mass)
@@ -161,122 +150,18 @@ class CustomGame(Game):
         self._links.apply(operators.transport, terms.rates, mass, 1.0, terms.flow)
         if not derivatives:
             return
-        at = _Point(terms, u, theta, mass, aggregates, smoothing)
-        terms.cross = None if separable else self._cross_response(at)
+        at = Point(terms, u, theta, mass, aggregates, smoothing)
+        terms.cross = None if separable else cross_response(self, at)
         if reads_others or aggregates.shape[1] > _FEW_AGGREGATES:
-            terms.far = self._far_response(at)
+            terms.far = far_response(self, at)
         else:
-            terms.far = self._aggregate_response(at) if self._aggregates else None
-
-    def _far_response(self, at: "_Point") -> Far:
-        """Through everything but a state's own θ: one evaluation for each direction."""
-        spare, size = Terms.allocate(self._links, at.terms.times), self._space.size
-
-        def seen_by_others(others: Floats) -> Floats:
-            aggregates = self._aggregate(others, spare.times)
-            self._run(spare, at.u, at.theta, aggregates, at.smoothing, others=others)
-            return np.concatenate((spare.h, spare.rates.reshape(len(others), -1)), axis=1)
-
-        response = directional_derivative(seen_by_others, at.theta)
-
-        def far(direction: Floats) -> tuple[Floats, Floats]:
-            change = response(direction)
-            rates = np.ascontiguousarray(change[:, size:]).reshape(spare.rates.shape)
-            return change[:, :size], self._links.transport(rates, at.mass)
-
-        return far
-
-    def _aggregate_response(self, at: "_Point") -> Far:
-        """Through a few aggregates: one evaluation for each of them serves all directions."""
-        times, h, rates = at.terms.times, at.terms.h.copy(), at.terms.rates.copy()
-        response = directional_derivative(lambda theta: self._aggregate(theta, times), at.theta)
-
-        @functools.cache
-        def fields() -> Floats:
-            found = np.empty((2, at.aggregates.shape[1], *h.shape))
-            for k, values in enumerate(at.aggregates.T):
-                nudged, step = at.aggregates.copy(), 1e-7 * (np.abs(values).max() + 1e-3)
-                nudged[:, k] += step
-                there = self._values(times, at.u, at.theta, nudged, at.smoothing)
-                found[0, k] = (there.h - h) / step
-                found[1, k] = self._links.transport(there.rates - rates, at.mass) / step
-            return found
-
-        return lambda direction: tuple(np.einsum("nk,jkni->jni", response(direction), fields()))
-
-    def _cross_response(self, at: "_Point") -> Callable[[Floats], Floats]:
-        links, terms = self._links, at.terms
-        spare = Terms.allocate(links, terms.times)
-        reach = 1e-7 * (np.abs(self._differences(at.u)).mean() or 1e-3)
-        reach = min(reach, 1e-3 * at.smoothing or reach)
-        rates = terms.rates.copy()  # easing may add to the terms' own
-
-        def cross(direction: Floats) -> Floats:
-            offsets = self._differences(direction)
-            step = reach / np.maximum(peaks(offsets), 1e-200)[:, None]
-            self._run(spare, at.u, at.theta, at.aggregates, at.smoothing, offsets=offsets * step)
-            change = links.transport(spare.rates - rates, at.mass) / step
-            return change + links.laplacian(terms.curvature, direction)
-
-        return cross
+            terms.far = aggregate_response(self, at) if self._aggregates else None
 
     def _differences(self, u: Floats) -> Floats:
         return np.take(u, self._targets, axis=1) - np.take(u, self._sources, axis=1)
 
-    def _structure(self, theta: Floats, aggregates: Floats, times: Floats) -> tuple[bool, bool]:
-        """Whether each rate seems to depend on its own edge alone, and whether states seem to read
-        other states' θ. A wrong guess only slows Newton's method: residuals never rely on it.
-        """
-        generator = np.random.default_rng(0)
-        picks = np.linspace(0, len(times) - 1, 4 if self._space.size > 256 else 32).astype(int)
-        times, aggregates = times[picks], aggregates[picks]
-        theta = theta[picks] * generator.uniform(0.5, 1.5, theta[picks].shape)
-        scales = np.resize([1.0, 1e-2, 30.0, 1e-4], len(picks))[:, None]
-        u = generator.standard_normal(theta.shape) * scales
-        before = self._values(times, u, theta, aggregates, 0.0)
-
-        def differs(a: Floats, b: Floats) -> bool:
-            return bool(((a != b) & np.isfinite(a) & np.isfinite(b)).any())
-
-        others = theta * generator.uniform(0.1, 3.0, theta.shape)
-        after = self._values(times, u, theta, aggregates, 0.0, others=others)
-        far = differs(before.h, after.h) or differs(before.rates, after.rates)
-        position = np.arange(len(self._slots)) - self._indptr[self._sources]
-        for bit in range(int(position.max(initial=0)).bit_length()):
-            for side in (0, 1):
-                moved = (position >> bit & 1) == side
-                after = self._values(
-                    times, u, theta, aggregates, 0.0, offsets=-0.3 * scales * moved
-                )
-                kept = [
-                    t.rates.reshape(len(u), -1)[:, self._slots[~moved]] for t in (before, after)
-                ]
-                if differs(*kept):
-                    return False, far
-        return True, far
-
     def _has_jumps(self, u: Floats, theta: Floats, times: Floats) -> bool:
-        picks = np.linspace(0, len(times) - 1, 4).astype(int)
-        u, theta, times = u[picks], theta[picks], times[picks]
-        aggregates = self._aggregate(theta, times)
-        reach = 1.0 + 3.0 * np.abs(self._differences(u)).max(initial=0)
-        slant = reach * np.random.default_rng(0).uniform(0.5, 1.0, (len(u), len(self._slots)))
-
-        def rates_at(s: Floats) -> Floats:
-            found = self._values(times, u, theta, aggregates, 0.0, offsets=s * slant).rates
-            return np.nan_to_num(found.reshape(len(u), -1)[:, self._slots], posinf=0.0)
-
-        # Bisect every edge towards its steepest change: only a jump survives that.
-        low, high = -np.ones(slant.shape), np.ones(slant.shape)
-        at_low, at_high = rates_at(low), rates_at(high)
-        whole = np.abs(at_low - at_high)
-        for _ in range(40):
-            middle = (low + high) / 2
-            found = rates_at(middle)
-            left = np.abs(at_low - found) > np.abs(found - at_high)
-            low, at_low = np.where(left, low, middle), np.where(left, at_low, found)
-            high, at_high = np.where(left, middle, high), np.where(left, found, at_high)
-        return bool(((np.abs(rates_at(low) - rates_at(high)) > 1e-3 * whole) & (whole > 0)).any())
+        return has_jumps(self, u, theta, times)
 
     def _check(self, terms: Terms, u: Floats, theta: Floats, aggregates: Floats) -> None:
         if np.isfinite(peaks(terms.h).max() + peaks(terms.rates).max()) and terms.rates.min() >= 0:

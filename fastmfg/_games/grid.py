@@ -39,7 +39,7 @@ class GridGame(BuiltinGame):
         viscosity: ν ≥ 0.
         coupling: f, elementwise in the density.
         interaction: a function from one whole density to a running cost per node.
-        potential: V, as grid data. A function with a last parameter `t` varies in time.
+        potential: V, as grid data. A function with one more parameter, `t`, varies in time.
         congestion: c, a positive number or array, or an elementwise function of the density.
         exponent: q > 1.
         drift: b, a velocity that players do not choose: grid data in 1-D, else one per axis.

@@ -24,8 +24,11 @@ def solve_by_flow(
     adaptive = AdaptiveStep(flow, state.shape) if step is None else None
     with np.errstate(all="ignore"):
         answer, residual = flow.finish(state, tol)
-        monitor.latest = lambda: answer
-        best, best_at, next_check = residual, 0, 1
+        # After Ctrl-C, `answer` may be many iterations old.
+        monitor.latest = lambda: answer if monitor.report else flow.finish(state, tol)[0]
+        # A check costs several iterations, and a large game needs very many of them.
+        spacing = 10 if state.size < 100_000 else 200
+        best, best_at = residual, 0
         while residual > tol:
             count = monitor.iterations
             if count >= limit:
@@ -35,6 +38,7 @@ def solve_by_flow(
             if not limited and count > max(4 * best_at, 5000):
                 advice = _REMEDY if adaptive else _SMALLER
                 return Outcome(answer, residual, False, f"the iteration has stalled; {advice}")
+            next_check = min(count + max(spacing, count // 20), limit)
             while monitor.iterations < next_check:
                 due = monitor.iterations + 1 == next_check
                 try:
@@ -48,8 +52,6 @@ def solve_by_flow(
                     return Outcome(answer, residual, False, f"the iteration blew up; {_SMALLER}")
                 answer, residual = latest or (answer, residual)
                 monitor.after_step(latest and residual)
-            # A check costs several iterations.
-            next_check = int(min(next_check + max(min(next_check, 10), next_check // 20), limit))
             if residual < 0.9 * best:
                 best, best_at = residual, monitor.iterations
     return Outcome(answer, residual, True)

@@ -30,11 +30,12 @@ def solve_by_newton(
 ) -> Outcome:
     """`kind` is the class that iterates on `problem`. Only a `patient` solve falls back."""
     workspace = Workspace()
-    start, coarser = (
-        _climb(kind, problem, tol, workspace, monitor, patient)
-        if guess is None
-        else (guess.copy(), None)
-    )
+    if guess is None:
+        start, coarser = _climb(kind, problem, tol, workspace, monitor, patient)
+    else:
+        start, coarser = guess.copy(), None
+    # If a cost defeated every fallback on a coarse grid, they would only take longer here.
+    blocked = start is None and coarser is not None and coarser.cost_error is not None
     solver = kind(problem, workspace, monitor, coarser)
     del coarser
     state = solver.cold_start() if start is None else start
@@ -46,8 +47,12 @@ def solve_by_newton(
             with contextlib.suppress(CostError):
                 solver.complete_guess(state)
         converged = solver.solve(state, Easing(), tol)
-        if not converged and patient and not solver.at_rounding:
+        hopeless = solver.at_rounding or (blocked and solver.cost_error)
+        if not converged and patient and not hopeless:
+            stalled, residual = state.copy(), solver.residual
             converged, smoothing = _fall_back(solver, state, guess, tol)
+            if not converged and residual < solver.measure(state, Easing()):
+                state[:] = stalled
     except OutOfIterations:
         reason = "max_iter was reached; raise it"
     finally:
@@ -83,7 +88,7 @@ def _climb(
     """A start for `problem` if its coarse versions give one, and the last of their solvers."""
     levels: list[Coarsening] = problem.ladder()[::-1]
     size = problem.shape[2]
-    state, solver, earlier = None, None, None
+    state, solver, earlier, failures = None, None, None, 0
     for index, level in enumerate(levels):
         coarse = problem.coarsened(level)
         state = coarse.cold_start() if state is None else state.copy()
@@ -96,7 +101,9 @@ def _climb(
             solved = fallbacks.rescue(solver, state, max(tol, 1e-4))
         monitor.sweeps += solver.sweep_count * coarse.shape[2] / size
         if not solved:  # a coarse grid can misrepresent a game that the finer ones serve well
-            state = earlier = None
+            state, earlier, failures = None, None, failures + 1
+            if failures == 2:
+                break
             continue
         finer = levels[index + 1] if index + 1 < len(levels) else None
         best = (
@@ -114,7 +121,7 @@ def _climb(
     return state, solver
 
 
-def _refine(level: Coarsening, state: Floats, volume: Any) -> Floats:
+def _refine(level: Coarsening, state: Floats, volume: float) -> Floats:
     """The state on the next finer level, whose cells have this volume."""
     size = level.finer_size
     finer = np.empty((*state.shape[:2], size))
