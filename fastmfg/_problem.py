@@ -53,6 +53,10 @@ class Problem:
         if self.game._exits:
             state[0][:, self.game._exits.states] = self.game._exits.cost
 
+    def restore_mass(self, state: Floats) -> None:
+        theta = state[1, 1:]
+        theta *= (self.totals / np.maximum(theta.sum(axis=1), 1e-300))[:, None]
+
     def cold_start(self) -> Floats:
         open_box = self.game.grid and self.game._links.lattice
         spread = np.ones(len(self.initial)) if open_box else self.reachable().astype(float)

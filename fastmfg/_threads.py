@@ -64,9 +64,7 @@ def workers(work: float) -> int:
 
 @functools.cache
 def _serial_twin(kernel: Any) -> Any:
-    source = getattr(kernel, "py_func", None)
-    if source is None:  # NUMBA_DISABLE_JIT
-        return kernel
+    source = kernel.py_func
     twin = types.FunctionType(source.__code__, source.__globals__, source.__name__)
     # Numba's cache is keyed by name, not by options.
     twin.__qualname__ = source.__qualname__ + "_serial"

@@ -36,6 +36,12 @@ def test_the_viscous_cases_on_a_fine_grid_take_fewer_sweeps(name):
     assert found.sweeps < 0.7 * SWEEPS.get(name, SWEEPS[""])
 
 
+def test_the_mass_is_exact_when_coarse_grids_leave_no_step_to_take():
+    found = mfg.solve(line("thick", 9001, 8, boundary="reflecting"), tol=1e-3)
+    assert found.iterations == 0
+    assert_distribution(found.theta)
+
+
 def test_sweeps_do_not_grow_with_the_grid_without_viscosity():
     coarse, fine = (mfg.solve(line("inviscid", nodes, 32)).sweeps for nodes in (256, 2048))
     assert fine < 1.5 * coarse

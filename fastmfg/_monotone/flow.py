@@ -159,7 +159,7 @@ class Flow:
             if not (peaks(move).max(axis=1) > 1e-3 * tol * peaks(state).max(axis=1)).any():
                 break
         if idle.any():
-            state[1, 1:] *= (problem.totals / np.maximum(state[1, 1:].sum(axis=1), 1e-300))[:, None]
+            problem.restore_mass(state)
         self.equations.evaluate(state, Easing())
         return self.sweeps.confirm(self.sweeps.measure(state), tol)
 

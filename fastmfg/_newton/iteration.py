@@ -123,6 +123,8 @@ class Newton(Solver):
             error = self._error(tol) if not gain else self.residual
             self.monitor.after_step(error, easing != Easing())
             best, idle = (error, 0) if error < 0.7 * best else (best, idle + 1)
+        if not self.steps:  # an interpolated start has its mass only to the tolerance
+            self.problem.restore_mass(state)
         return True
 
     def _linear_tolerance(self, error: float, tol: float, idle: int) -> float:
