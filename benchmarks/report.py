@@ -23,7 +23,7 @@ from fastmfg._threads import one_thread
 
 from .measure import best_time, copy_time, exponent, one_time, traced
 from .problems import TAU, base_box, line, network, ring
-from .suite.solves import FAMILIES, LargeSolves
+from .suite import solves  # asv would run a class imported by name a second time
 from .workloads import workloads
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
@@ -78,8 +78,8 @@ def startup() -> None:
 
 def large() -> None:
     _row("case", "time", "sweeps", "peak memory", "arrays", "residual")
-    LargeSolves().warm_up()
-    for name, make in LargeSolves.cases.items():
+    solves.LargeSolves().warm_up()
+    for name, make in solves.LargeSolves.cases.items():
         solve, began = make(), time.perf_counter()
         found, peak = traced(solve)
         effort = f"{time.perf_counter() - began:.1f} s", f"{found.sweeps:.0f}"
@@ -91,7 +91,7 @@ def large() -> None:
 def growth() -> None:
     figure, panels = _axes(2, 11)
     _row("family", "sizes", "seconds", "exponent", "worst tenfold: time", "memory")
-    for name, (make, sizes) in FAMILIES.items():
+    for name, (make, sizes) in solves.FAMILIES.items():
         seconds, memory = [], []
         for size in sizes:
             solve = make(size)
