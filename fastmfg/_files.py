@@ -1,4 +1,4 @@
-"""Saving and loading solutions: a versioned .npz without pickle. docs/files.md has the format."""
+"""Solution files: a versioned .npz without pickle. docs/results.md has the format."""
 
 import json
 import os

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from ._threads import run
 from .kernels import operators
-from .kernels.jit import BLOCK, Floats, Ints
+from .kernels.jit import BLOCK, Flags, Floats, Ints
 
 _SHORTEST_STENCIL = 8
 
@@ -125,10 +126,19 @@ def graph_links(size: int, sources: Ints, targets: Ints) -> tuple[Links, Ints]:
         ring = np.stack((np.arange(size), np.roll(np.arange(size), -1)))
         return Links(size, ring, np.bincount(link, minlength=size) > 0, (size,)), side * size + link
     # Well-filled diagonals become stencils; otherwise rows keep the gathers local.
-    by_diagonal = len(np.unique(gap)) * 2 * _SHORTEST_STENCIL <= len(gap)
-    by_diagonal = by_diagonal and 4 * len(gap) > (size - np.unique(gap)).sum()
+    diagonals = np.unique(gap)
+    by_diagonal = len(diagonals) * 2 * _SHORTEST_STENCIL <= len(gap)
+    by_diagonal = by_diagonal and 4 * len(gap) > (size - diagonals).sum()
     keys, link = np.unique(
         gap * size + low if by_diagonal else low * size + gap, return_inverse=True
     )
     gap, low = np.divmod(keys, size)[:: 1 if by_diagonal else -1]
     return Links(size, np.stack((low, low + gap))), (sources > targets) * len(keys) + link
+
+
+def reached_from(graph: sp.sparray, sources: Flags) -> Flags:
+    """The sources, and the states that some path from them leads to."""
+    if not sources.any():
+        return sources
+    steps = dijkstra(graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
+    return np.isfinite(steps)

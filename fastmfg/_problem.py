@@ -4,10 +4,10 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
 from ._costs import WholeCost
 from ._games.base import Coarsening, Game
+from ._links import reached_from
 from ._mesh import Mesh
 from .kernels.jit import Flags, Floats
 
@@ -71,11 +71,9 @@ class Problem:
         sources = self.initial > 0
         if self.game._inflow is not None:
             sources = sources | (self.game._inflow > 0)
-        if sources.all():
+        if sources.all():  # spares building the graph
             return sources
-        graph = self.game._links.matrix(self.game._edges())
-        steps = dijkstra(graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
-        return np.isfinite(steps)
+        return reached_from(self.game._links.matrix(self.game._edges()), sources)
 
     def has_jumps(self, state: Floats) -> bool:
         return self.game._has_jumps(state[0, :-1], state[1, 1:], self.mesh.times)

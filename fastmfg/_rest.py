@@ -11,20 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import connected_components
 
 from ._games.base import Coarsening, Game, Terms
+from ._links import reached_from
 from .kernels.jit import Flags, Floats
 
 NO_TIME = np.array([np.nan])
 
 
 def _leading_to(graph: sp.csr_array, goals: Flags) -> Flags:
-    if not goals.any():
-        return goals
-    return np.isfinite(
-        dijkstra(graph.T, indices=np.flatnonzero(goals), min_only=True, unweighted=True)
-    )
+    return reached_from(graph.T, goals)
 
 
 @dataclass(frozen=True)

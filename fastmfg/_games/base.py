@@ -148,14 +148,6 @@ class Game(abc.ABC):
         """(2, links): the rates that no player can avoid, where they are known."""
         return None
 
-    def _plain_edges(self) -> Floats | None:
-        """Dense base rates and mobility, if they and `_running_costs` describe the whole game."""
-        return None
-
-    def _running_costs(self, terms: Terms, theta: Floats) -> None:
-        """Set `terms.h` to h at a flat u, and `terms.slope`."""
-        self._evaluate(terms, np.zeros(theta.shape), theta, theta)
-
     def _ladder(self) -> list[Coarsening]:
         """Coarse versions, from the finest down."""
         return []

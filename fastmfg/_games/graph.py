@@ -88,6 +88,7 @@ class GraphGame(BuiltinGame):
         return np.array(list(dict.fromkeys(position[state] for state in listed)), np.int64)
 
     def _plain_edges(self) -> Floats | None:
+        """Dense base rates and mobility, if they and `_running_costs` describe the whole game."""
         if self._cap.size or self._exits or self._interaction or self._inflow is not None:
             return None
         links, dense = self._links, np.zeros((2, self._space.size, self._space.size))
@@ -96,6 +97,7 @@ class GraphGame(BuiltinGame):
         return dense
 
     def _running_costs(self, terms: Terms, theta: Floats) -> None:
+        """Set `terms.h` to h at a flat u, and `terms.slope`."""
         self._costs(terms, theta, derivatives=True)
         terms.h += self._fixed_costs(terms)
 

@@ -74,18 +74,20 @@ class Flow:
             terms.wants_rates = True
         if mesh.shifted:  # its last value equation takes no time
             terms.h[-1] = game.discount * stage_u[-1]
-        targets = moves = out[0, steps], out[1, 1:][steps]
-        if mesh.scheme == "midpoint" or game._exits:
-            moves = tuple(np.zeros((2, *targets[0].shape)))
+        targets = out[0, steps], out[1, 1:][steps]
+        in_place = mesh.scheme != "midpoint" and not game._exits
+        moves = targets if in_place else tuple(np.zeros((2, *targets[0].shape)))
         run(
             add_h1, stage_u.size, self._pivots, self._dt, step, game.discount,
             self.equations.inflow, terms.h[steps], terms.flow[steps], stage_u[steps], u[nodes],
             theta[nodes], self._scratch, *moves,
         )  # fmt: skip
+        if in_place:
+            return
         if mesh.scheme == "midpoint":
             # The operator is monotone in the averages of neighbouring nodes, so those are moved.
             moves = _unaveraged(moves[0][::-1])[::-1], _unaveraged(moves[1])
-        for target, move in zip(targets, moves, strict=True) if moves is not targets else ():
+        for target, move in zip(targets, moves, strict=True):
             if game._exits:
                 move[:, game._exits.states] = 0.0
             target += move

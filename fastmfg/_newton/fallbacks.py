@@ -36,7 +36,7 @@ def _barred(level: float) -> Easing:
 
 
 def _viscous_and_indifferent(level: float) -> Easing:
-    return Easing(reaction=1 / (1 + level), stirring=level, stragglers=0.1 * min(level, 1.0))
+    return replace(_indifferent(level), stirring=level)
 
 
 def _indifferent(level: float) -> Easing:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._checks import CostError
 from .._games.base import Terms
+from .._games.graph import GraphGame
 from .._monitor import Monitor
 from .._outcome import Outcome
 from .._problem import Problem
@@ -25,8 +26,9 @@ def solve_if_few(
     plain = (
         mesh.scheme == "implicit" and problem.terminal_coupling is None and problem.target is None
     )
-    edges = game._plain_edges() if size <= _MOST_STATES and plain and guess is None else None
-    if edges is None:
+    if not (isinstance(game, GraphGame) and size <= _MOST_STATES and plain and guess is None):
+        return None
+    if (edges := game._plain_edges()) is None:
         return None
     states, dt, state = tuple(range(size)), mesh.t[1], problem.cold_start()
     u, theta = state

@@ -54,10 +54,9 @@ def _rings(state: Floats) -> bool:
     for path in state:
         # Stiff modes are largest at the ends, but a front can start them anywhere.
         for n in np.unique(np.linspace(0, len(path) - 5, 8).astype(int)) if len(path) > 4 else ():
-            rises = np.diff(path[n : n + 5], 2, axis=0)
+            window = path[n : n + 5]
+            rises = np.diff(window, 2, axis=0)
             zigzag = (rises[0] * rises[1] < 0) & (rises[1] * rises[2] < 0)
-            if (np.abs(rises).min(axis=0) * zigzag).max() > 4 * _RINGING * np.abs(
-                path[n : n + 5]
-            ).max():
+            if (np.abs(rises).min(axis=0) * zigzag).max() > 4 * _RINGING * np.abs(window).max():
                 return True
     return False
