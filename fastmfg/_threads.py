@@ -6,16 +6,16 @@ OpenMP dies in the child of a fork.
 """
 
 import contextlib
-import functools
 import multiprocessing
 import os
 import threading
-import types
 from collections.abc import Iterator
 from typing import Any
 
 import numba
 from threadpoolctl import threadpool_limits
+
+from .kernels.jit import serial_twin
 
 #: Array elements below which starting threads costs more than it saves.
 PARALLEL_WORK = 60_000
@@ -62,21 +62,11 @@ def workers(work: float) -> int:
     return numba.get_num_threads()
 
 
-@functools.cache
-def _serial_twin(kernel: Any) -> Any:
-    source = kernel.py_func
-    twin = types.FunctionType(source.__code__, source.__globals__, source.__name__)
-    # Numba's cache is keyed by name, not by options.
-    twin.__qualname__ = source.__qualname__ + "_serial"
-    options = {**kernel.targetoptions, "parallel": False}
-    return numba.jit(cache=True, **options)(twin)
-
-
 def run(kernel: Any, work: float, *arguments: Any) -> None:
-    """Call a `parallel=True` kernel, on threads if the job is large and they are free."""
+    """Call a `parallel_kernel`, on threads if the job is large and they are free."""
     lock = _busy
     if workers(work) == 1 or lock.locked():
-        _serial_twin(kernel)(*arguments)
+        serial_twin(kernel)(*arguments)
     else:
         with lock:
             kernel(*arguments)

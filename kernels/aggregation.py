@@ -7,15 +7,15 @@ Only linked states merge, so a coarse state never straddles a wall.
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, TINY, Flags, Floats, Ints, Singles, leaf
+from .jit import TINY, Flags, Floats, Ints, Singles, kernel, leaf, parallel_kernel
 
 INSIDE, OUTSIDE = -1, -2
 RELAX_UP, RELAX_DOWN, RESTRICT, PROLONG = range(4)
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def pair_states(indptr: Ints, indices: Ints, strength: Floats, wanted: Flags) -> Ints:
     """Number the aggregates: each wanted state joins a free strong neighbour, or its strongest."""
     group, count = np.full(len(wanted), -1, np.int64), 0
@@ -73,7 +73,7 @@ def _factor_step(
             diagonal[parent[i]] += lost
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def factor_aggregated(
     size: int, indptr: Ints, mirror: Ints, parent: Ints, target: Ints, places: Ints,
     softening: float, rates: Floats, tau: Floats, leak: Floats, scratch: Floats, pulls: Singles,
@@ -123,7 +123,7 @@ def _perform(
             x[i] = _gathered(indptr, indices, pull, i, b, x) * scale
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def sweep_aggregated(
     starts: Ints, indptr: Ints, indices: Ints, parent: Ints, plan: Ints, pulls: Singles,
     diagonal: Floats, weight: Floats, forward: bool, b: Floats, x: Floats, y: Floats,

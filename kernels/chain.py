@@ -9,9 +9,9 @@ Step n solves (leak[n] - tau[n] Q) X = previous + weight[n] * y, or its transpos
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, TINY, Floats, Ints, leaf
+from .jit import TINY, Floats, Ints, leaf, parallel_kernel
 
 
 @leaf
@@ -77,7 +77,7 @@ def _factor_group(
         _join(rates[m], tau[m], leak[m], pivots[m], cuts, joints[m])
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def factor_chain(
     rates: Floats, tau: Floats, leak: Floats, cuts: Ints, pivots: Floats, joints: Floats
 ) -> None:
@@ -135,7 +135,7 @@ def _substitute(
             y[j] = (y[j] - (1.0 - weight) * previous[j]) / weight
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def sweep_chain(
     rates: Floats, tau: Floats, weight: Floats, cuts: Ints, pivots: Floats, joints: Floats,
     forward: bool, spike: Floats, borders: Floats, y: Floats,

@@ -8,9 +8,9 @@ without fill-in gives the incomplete factorisation.
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, TINY, Floats, Ints, leaf
+from .jit import TINY, Floats, Ints, kernel, leaf, parallel_kernel
 
 
 @leaf
@@ -78,7 +78,7 @@ def _factor(
         pivots[i, 2], pivots[i, 3] = -scale * row[i, 2], scale * row[i, 0]
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def factor_coupled(
     order: Ints, rank: Ints, indptr: Ints, indices: Ints, middle: Ints, places: Ints, ends: Ints,
     rates: Floats, crowding: Floats, curvature: Floats, diagonal: Floats, leak: Floats,
@@ -106,7 +106,7 @@ def _reduce_row(
     return u, theta
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def solve_coupled(
     indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats, x: Floats
 ) -> None:
@@ -120,7 +120,7 @@ def solve_coupled(
         x[i, 1] = pivots[i, 2] * u + pivots[i, 3] * theta
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def sweep_coupled(
     order: Ints, indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats,
     weight: Floats, r_u: Floats, r_theta: Floats, x: Floats, u: Floats, theta: Floats,

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, prange, types
+from numba import prange, types
 from numba.extending import intrinsic
 
-from .jit import OPTIONS, Floats, Ints, leaf
+from .jit import Floats, Ints, inlined, leaf, parallel_kernel
 
 _POINTER = types.CPointer(types.float64)
 #: (i, t, columns of params), then a pointer and a length for du, theta, params, rates, aggregates.
@@ -39,7 +39,7 @@ def _call(_context: Any, address: Any, i: Any, t: Any, columns: Any, arrays: Any
     return types.float64(types.int64, types.int64, types.float64, types.int64, arrays), generate
 
 
-@njit(inline="always")
+@inlined
 def _plain(model: Any, i: int, du: Floats, rates: Floats) -> float:
     address, t, columns, theta, params, aggregates = model
     for e in range(len(rates)):
@@ -148,7 +148,7 @@ def _custom_row(
     return crowded
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def custom_hamiltonian(
     address: int, columns: int, params: Floats, aggregates: Floats, times: Floats,
     indptr: Ints, indices: Ints, slots: Ints, smoothing: float, mode: int,

@@ -6,12 +6,12 @@ holds a link's rate. Pivots are sums of positive terms, and steps are those of `
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, TINY, Floats, Ints, leaf
+from .jit import TINY, Floats, Ints, kernel, leaf, parallel_kernel
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def fill_pattern(indptr: Ints, indices: Ints, limit: int) -> tuple[Ints, Ints]:
     """CSR pattern of the lower factor of a symmetric pattern; empty past `limit` entries."""
     size = len(indptr) - 1
@@ -69,7 +69,7 @@ def _factor_step(
         pivots[i], row[i] = 1.0 / lost, 0.0
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def factor_graph(
     indptr: Ints, indices: Ints, middle: Ints, places: Ints, rates: Floats, tau: Floats,
     leak: Floats, values: Floats, pivots: Floats, scratch: Floats,
@@ -98,7 +98,7 @@ def _push(indices: Ints, values: Floats, first: int, last: int, value: float, x:
             x[np.uint32(indices[k])] += values[k] * value
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def sweep_graph(
     order: Ints, indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats,
     weight: Floats, forward: bool, x: Floats, y: Floats,

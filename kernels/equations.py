@@ -5,9 +5,9 @@
 U_n and Θ_n are the values at which step n evaluates h and the flow.
 """
 
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, Floats, Ints, leaf
+from .jit import Floats, Ints, kernel, leaf, parallel_kernel
 from .operators import generator_row, laplacian_row, transport_row
 from .vectors import row_sum
 
@@ -20,7 +20,7 @@ def _step_residual(
         out[i] = (new[i] - old[i]) - step * (out[i] + scale * source[i])
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def residuals(
     a: Floats, b: Floats, discount: float, inflow: Floats, u: Floats, theta: Floats,
     stage_u: Floats, h: Floats, flow: Floats,
@@ -42,7 +42,7 @@ def _time_differences(
         out_theta[i] = (theta_new[i] - theta_old[i]) - out_theta[i]
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def jacobian(
     blocks: Ints, ends: Ints, rates: Floats, curvature: Floats, a: Floats, b: Floats,
     discount: float, u: Floats, theta: Floats, stage_u: Floats, stage_theta: Floats,
@@ -78,7 +78,7 @@ def _move_distribution(
             theta[i] *= scale
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def move_distributions(
     change: Floats, slope: Floats, per_cost: float, least: float, totals: Floats, theta: Floats
 ) -> None:
@@ -87,14 +87,14 @@ def move_distributions(
         _move_distribution(change[n], slope[n], per_cost, least, totals[n], theta[n])
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def nudge(theta: Floats, scale: float, out: Floats) -> None:
     """The density just above θ's, at which an elementwise cost is differenced. Flat arrays."""
     for i in range(len(theta)):
         out[i] = scale * theta[i] * (1.0 + 1e-6) + 1e-200
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def secant(theta: Floats, at: Floats, beside: Floats, scale: float, out: Floats) -> None:
     """The slope in θ of a cost between θ and `nudge`'s point; 0 where it is only rounding."""
     for i in range(len(theta)):

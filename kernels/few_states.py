@@ -7,14 +7,13 @@ backward Riccati recursion δu_n = P_n δθ_n + p_n.
 """
 
 import numpy as np
-from numba import njit
 
-from .jit import OPTIONS, Floats
+from .jit import Floats, inlined, kernel
 
 States = tuple[int, ...]
 
 
-@njit(inline="always")
+@inlined
 def _invert(d: int, a: Floats) -> None:
     for k in range(d):
         scale, a[k, k] = 1.0 / a[k, k], 1.0
@@ -27,7 +26,7 @@ def _invert(d: int, a: Floats) -> None:
                     a[i, j] -= share * a[k, j]
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def linearise_few(
     states: States, base: Floats, mobility: Floats, dt: float, discount: float, cost: Floats,
     slope: Floats, u: Floats, theta: Floats, blocks: Floats, defects: Floats,
@@ -96,7 +95,7 @@ def linearise_few(
     return max(u_move / u_size, theta_move) + spoiled, after / u_size, u_size
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def solve_few(
     states: States, dt: float, slope: Floats, blocks: Floats, defects: Floats, step: Floats
 ) -> None:

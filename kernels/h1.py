@@ -4,12 +4,12 @@ Every state has the same tridiagonal matrix in time, -δ²/δt² + 1, so it is f
 states are the inner, vectorised loop.
 """
 
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, Floats, leaf
+from .jit import Floats, kernel, leaf, parallel_kernel
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def factor_h1(stiffness: float, pivots: Floats) -> None:
     """Inverse pivots for a zero value before the first row and a zero slope after the last."""
     carried = 0.0
@@ -70,7 +70,7 @@ def _add_strip(
                 target[i] += change[i]
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def add_h1(
     pivots: Floats, dt: float, step: float, discount: float, inflow: Floats, h: Floats,
     flow: Floats, stage_u: Floats, u: Floats, theta: Floats, scratch: Floats,

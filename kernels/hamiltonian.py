@@ -9,10 +9,10 @@ where g_i, the node factor, is 1 unless the game has congestion or an exponent o
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
 from .blocks import difference, gather_both, move, scatter_both
-from .jit import OPTIONS, Floats, Ints, leaf, stack_block
+from .jit import Floats, Ints, leaf, parallel_kernel, stack_block
 
 #: Past this exponent the exponential rate continues along its tangent, and cannot overflow.
 LARGEST_EXPONENT = 40.0
@@ -136,7 +136,7 @@ def _hamiltonian_row(
         move(flux, 1.0, block, ends, flow)
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def hamiltonian(
     blocks: Ints, ends: Ints, origins: Ints, base: Floats, mobility: Floats, cap: Floats,
     sharpness: float, width: float, exponent: float, factor: Floats, potential: Floats, u: Floats,
@@ -174,7 +174,7 @@ def _descent_row(blocks: Ints, ends: Ints, mobility: Floats, u: Floats, out: Flo
         scatter_both(to_tail, to_head, 1.0, block, ends, out)
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def squared_descent(blocks: Ints, ends: Ints, mobility: Floats, u: Floats, out: Floats) -> None:
     """out_i = Σ_j mobility_ij (p⁻)², the upwind |∇u|²."""
     for n in prange(len(u)):

@@ -1,13 +1,18 @@
-"""Compiler options and scratch memory shared by all kernels."""
+"""The decorators and the scratch memory shared by all kernels."""
 
+import functools
+from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
+
+from .cache import keep_on_disk
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -20,25 +25,46 @@ BLOCK = 512
 #: Added to decaying recurrences, whose tails would otherwise turn into slow denormal numbers.
 TINY = 1e-140
 
+#: Under NUMBA_DISABLE_JIT kernels run as Python, and each intrinsic needs a Python twin.
+INTERPRETED = bool(config.DISABLE_JIT)
+
 # Never `nnan` or `ninf`: a NaN has to reach the convergence test.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 # Leaves allocate nothing, so they can do without reference counts, whose atomic updates would
 # make threads queue for every slice. Only kernels call them, so they need no Python wrapper.
-_LEAF = {
-    "cache": True,
-    "_nrt": False,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "forceinline": True,
-}
-leaf = njit(**_LEAF, **OPTIONS)
-summing_leaf = njit(**_LEAF, **{**OPTIONS, "fastmath": {"contract", "reassoc"}})
+_LEAF = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+
+
+def _decorator(**options: Any) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        if INTERPRETED:
+            return np.errstate(all="ignore")(function)  # compiled code gives inf and NaN in silence
+        dispatcher = njit(**_OPTIONS | options)(function)
+        keep_on_disk(dispatcher, "parallel" if options.get("parallel") else "serial")
+        return dispatcher
+
+    return decorate
+
+
+kernel = _decorator()
+parallel_kernel = _decorator(parallel=True)
+leaf = _decorator(**_LEAF)
+summing_leaf = _decorator(**_LEAF, fastmath={"contract", "reassoc"})
+inlined = njit(inline="always")
+
+
+@functools.cache
+def serial_twin(parallel: Any) -> Any:
+    """A `parallel_kernel` compiled for one thread."""
+    if INTERPRETED:
+        return parallel
+    source = parallel.py_func
+    return kernel(FunctionType(source.__code__, source.__globals__, argdefs=source.__defaults__))
 
 
 @intrinsic
-def stack_block(_context: Any) -> Any:
-    """An uninitialised array of BLOCK doubles on the caller's stack."""
+def _stack_block(_context: Any) -> Any:
     kind = types.float64[::1]
 
     def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
@@ -51,3 +77,7 @@ def stack_block(_context: Any) -> Any:
         return array._getvalue()
 
     return kind(), generate
+
+
+#: Gives an uninitialised array of BLOCK doubles on the caller's stack.
+stack_block = functools.partial(np.empty, BLOCK) if INTERPRETED else _stack_block

@@ -10,9 +10,9 @@ in 2-D and a shift of 1 on the axes that the next level halves. Level 0 takes it
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, Floats, Ints, leaf
+from .jit import Floats, Ints, leaf, parallel_kernel
 
 #: Levels with fewer cells than this run on one thread.
 SHARED_CELLS = 8192
@@ -111,7 +111,7 @@ def _factor_step(
     return len(levels)
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def factor_grid(
     levels: Ints, widths: Floats, volume: Floats, rates: Floats, shift: Floats,
     coarse: Floats, inverse: Floats, depth: Ints,
@@ -217,7 +217,7 @@ def _perform(
             )
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def sweep_grid(
     levels: Ints, rates: Floats, coarse: Floats, inverse: Floats, depth: Ints, plans: Ints,
     tau: Floats, weight: Floats, forward: bool, threads: int, b: Floats, x: Floats, y: Floats,

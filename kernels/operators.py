@@ -4,10 +4,10 @@ All add `scale[n]` times their result to row n of `out`. `rates` may hold a sing
 which then serves every row.
 """
 
-from numba import njit, prange
+from numba import prange
 
 from .blocks import difference, gather_both, move, scatter_both
-from .jit import OPTIONS, Floats, Ints, leaf, stack_block
+from .jit import Floats, Ints, leaf, parallel_kernel, stack_block
 
 
 @leaf
@@ -56,7 +56,7 @@ def laplacian_row(
         move(flux, scale, block, ends, out)
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def generator(
     blocks: Ints, ends: Ints, rates: Floats, x: Floats, scale: Floats, out: Floats
 ) -> None:
@@ -66,7 +66,7 @@ def generator(
         generator_row(blocks, ends, rates[n * stride], x[n], scale[n], out[n])
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def transport(
     blocks: Ints, ends: Ints, rates: Floats, mass: Floats, scale: Floats, out: Floats
 ) -> None:
@@ -76,7 +76,7 @@ def transport(
         transport_row(blocks, ends, rates[n * stride], mass[n], scale[n], out[n])
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def laplacian(
     blocks: Ints, ends: Ints, weights: Floats, x: Floats, scale: Floats, out: Floats
 ) -> None:

@@ -1,9 +1,9 @@
 """Interpolation along one axis of an array viewed as (outer, axis, inner)."""
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, Floats, Ints, leaf
+from .jit import Floats, Ints, leaf, parallel_kernel
 
 
 @leaf
@@ -28,7 +28,7 @@ def _interpolate_slab(index: Ints, weights: Floats, positive: bool, x: Floats, o
             row[k] = _blend(weight, first[k], second[k], third[k], fourth[k], positive)
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def interpolate(index: Ints, weights: Floats, positive: bool, x: Floats, out: Floats) -> None:
     """out[:, i] = Σ_k weights[i, k] x[:, index[i, k]], over four points."""
     for n in prange(len(x)):

@@ -1,9 +1,9 @@
 """Euclidean projection on the simplex by Michelot's method, which needs no sort."""
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, Floats, leaf, summing_leaf
+from .jit import Floats, leaf, parallel_kernel, summing_leaf
 
 
 @summing_leaf
@@ -28,7 +28,7 @@ def _project_row(x: Floats, mass: float) -> None:
         x[i] = 0.0 if x[i] <= level else x[i] - level
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def project_rows(x: Floats, masses: Floats) -> None:
     """Replace each row by the closest non-negative one that sums to `masses[n]`."""
     for n in prange(len(x)):

@@ -1,9 +1,9 @@
 """Row-wise arithmetic on (time, state) arrays, for the Krylov and Newton loops."""
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from .jit import OPTIONS, Floats, Ints, leaf, summing_leaf
+from .jit import Floats, Ints, kernel, leaf, parallel_kernel, summing_leaf
 
 
 @summing_leaf
@@ -50,21 +50,21 @@ def _row_peak(bits: Ints) -> int:
     return peak
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def combine(a: float, x: Floats, b: float, y: Floats) -> None:
     """y = a x + b y. With b = 0, y need not be initialised."""
     for n in prange(len(x)):
         _row_combine(a, x[n], b, y[n])
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def dots(x: Floats, y: Floats, out: Floats) -> None:
     """out[n] = x[n] · y[n]."""
     for n in prange(len(x)):
         out[n] = _row_dot(x[n], y[n])
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def peaks(bits: Ints, out: Ints) -> None:
     """The largest magnitude in each row; both arrays are float64 viewed as int64."""
     for n in prange(len(bits)):
@@ -77,14 +77,14 @@ def _row_product(scale: float, x: Floats, y: Floats, out: Floats) -> None:
         out[i] = scale * x[i] * y[i]
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def product(scale: Floats, x: Floats, y: Floats, out: Floats) -> None:
     """out[n] = scale[n] x[n] y[n]."""
     for n in prange(len(out)):
         _row_product(scale[n], x[n], y[n], out[n])
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def finish_operator(weight: Floats, p: Floats, q: Floats, out: Floats) -> None:
     """q = p - q, then out[n] = Σ weight p q."""
     for n in prange(len(p)):
@@ -92,7 +92,7 @@ def finish_operator(weight: Floats, p: Floats, q: Floats, out: Floats) -> None:
         out[n] = _row_weighted_dot(weight[n], p[n], q[n])
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def conjugate_step(
     length: float, weight: Floats, p: Floats, q: Floats, x: Floats, r: Floats, out: Floats
 ) -> None:
@@ -104,7 +104,7 @@ def conjugate_step(
         out[1, n] = _row_dot(r[n], r[n])
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def weighted_squares(weight: Floats, r: Floats, out: Floats) -> None:
     """out[0, n] = Σ weight r² and out[1, n] = Σ r²."""
     for n in prange(len(r)):
@@ -112,7 +112,7 @@ def weighted_squares(weight: Floats, r: Floats, out: Floats) -> None:
         out[1, n] = _row_dot(r[n], r[n])
 
 
-@njit(cache=True, **OPTIONS)
+@kernel
 def extend_basis(basis: Floats, rotations: Floats, column: Floats) -> None:
     """One Arnoldi step of GMRES: make the last row orthonormal to the others.
 
@@ -132,7 +132,7 @@ def extend_basis(basis: Floats, rotations: Floats, column: Floats) -> None:
     column[k] = radius
 
 
-@njit(parallel=True, cache=True, **OPTIONS)
+@parallel_kernel
 def clear(x: Floats) -> None:
     for n in prange(len(x)):
         for i in range(x.shape[1]):

@@ -1,0 +1,62 @@
+"""Keeping compiled kernels on disk, under names that change with the sources they came from.
+
+Numba watches only a function's own file, and its cache outlives an upgrade, so on its own it would
+go on running the old version of a leaf or a constant from another file.
+"""
+
+import contextlib
+import functools
+import hashlib
+import re
+from pathlib import Path
+from typing import Any
+
+from numba.core.caching import FunctionCache
+
+_FOLDER = Path(__file__).parent
+_IMPORT = re.compile(rb"^[ \t]*(?:from|import) (?:\([^)]*\)|.)*", re.MULTILINE)
+
+
+@functools.cache
+def _source(module: str) -> bytes:
+    return (_FOLDER / f"{module}.py").read_bytes()
+
+
+@functools.cache
+def _imported(module: str) -> set[str]:
+    """The kernel modules that are named in the import statements of `module`."""
+    words = re.findall(r"\w+", b" ".join(_IMPORT.findall(_source(module))).decode())
+    return {word for word in words if (_FOLDER / f"{word}.py").is_file()}
+
+
+@functools.cache
+def _fingerprint(module: str) -> str:
+    """A hash of `module` and of every kernel module that it imports, however indirectly."""
+    used = {"__init__", module}
+    while unseen := {name for user in used for name in _imported(user)} - used:
+        used |= unseen
+    return hashlib.sha256(b"\0".join(map(_source, sorted(used)))).hexdigest()[:16]
+
+
+class _OptionalCache(FunctionCache):
+    """A full disk or another user's file costs a compilation, not the solve."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(OSError):
+            return super().load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+def keep_on_disk(dispatcher: Any, variant: str) -> None:
+    """Cache what `dispatcher` compiles, if its sources can be read and some folder written.
+
+    Numba does not key on options either, so `variant` tells apart the builds of one function.
+    """
+    function = dispatcher.py_func
+    with contextlib.suppress(OSError, RuntimeError):  # Numba's error when no folder is writable
+        fingerprint = _fingerprint(function.__module__.rpartition(".")[2])
+        function.__qualname__ = f"{function.__name__}_{variant}_{fingerprint}"
+        dispatcher._cache = _OptionalCache(function)
