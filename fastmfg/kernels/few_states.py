@@ -1,0 +1,1 @@
+from kernels.few_states import *

@@ -1,0 +1,1 @@
+from kernels.h1 import *
