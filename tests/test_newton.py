@@ -14,9 +14,20 @@ from benchmarks.reference import graph_reference, grid_reference
 
 from .support import PAIR, TAU, assert_distribution, assert_same, line_reference, random_graph
 
-# Pairs of sweeps at 256 × 64, with a quarter to spare; other cases have the first bound.
-SWEEPS = {"": 32, "thin": 80, "steep": 250, "log-thin": 80, "strong": 80, "box": 80}
-SWEEPS |= {"inviscid": 230, "inviscid-steep": 300}
+# Each count of sweeps below is the largest that was measured with the potential changed by 1e-13,
+# in native code and with NUMBA_CPU_NAME=generic. A test allows a quarter more.
+HEADROOM = 1.25
+# At 256 × 64 and at 4,096 × 128; other cases have the first entry.
+SWEEPS = {"": 29, "thin": 66, "steep": 238, "log-thin": 73, "strong": 66, "box": 65}
+FINE_SWEEPS = {"": 17, "thin": 43, "steep": 131, "log-thin": 45, "strong": 44, "box": 42}
+VISCOUS = [name for name in CASES if CASES[name]["viscosity"]]
+
+
+def median_sweeps(name, nodes, steps):
+    """Without viscosity, rounding can halve or double one count. A median over copies is steady."""
+    potential = CASES[name]["potential"](np.arange(nodes) / nodes)
+    copies = potential * np.random.default_rng(0).normal(1, 1e-13, (9, nodes))
+    return np.median([mfg.solve(line(name, nodes, steps, potential=v)).sweeps for v in copies])
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -25,15 +36,21 @@ def test_the_twelve_cases(name):
     assert_distribution(found.theta)
     assert line_reference(name, 256).residual(found.u, found.theta, found.t[1]) < 1.1e-8
     assert found.exploitability < 1e-10
-    assert found.sweeps < SWEEPS.get(name, SWEEPS[""])
+    if name in VISCOUS:
+        assert found.sweeps < HEADROOM * SWEEPS.get(name, SWEEPS[""])
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if CASES[name]["viscosity"]])
+@pytest.mark.parametrize(("name", "sweeps"), [("inviscid", 179), ("inviscid-steep", 308)])
+def test_sweep_counts_without_viscosity(name, sweeps):
+    assert median_sweeps(name, 256, 64) < HEADROOM * sweeps
+
+
+@pytest.mark.parametrize("name", VISCOUS)
 def test_the_viscous_cases_on_a_fine_grid_take_fewer_sweeps(name):
     found = mfg.solve(line(name, 4096, 128))
     assert_distribution(found.theta)
     assert line_reference(name, 4096).residual(found.u, found.theta, found.t[1]) < 1.1e-8
-    assert found.sweeps < 0.7 * SWEEPS.get(name, SWEEPS[""])
+    assert found.sweeps < HEADROOM * FINE_SWEEPS.get(name, FINE_SWEEPS[""])
 
 
 def test_the_mass_is_exact_when_coarse_grids_leave_no_step_to_take():
@@ -43,20 +60,19 @@ def test_the_mass_is_exact_when_coarse_grids_leave_no_step_to_take():
 
 
 def test_sweeps_do_not_grow_with_the_grid_without_viscosity():
-    coarse, fine = (mfg.solve(line("inviscid", nodes, 32)).sweeps for nodes in (256, 2048))
-    assert fine < 1.5 * coarse
+    assert mfg.solve(line("inviscid", 2048, 32)).sweeps < median_sweeps("inviscid", 256, 32)
 
 
 @pytest.mark.parametrize(
-    ("game", "bound"),
+    ("game", "sweeps"),
     [
-        (problems.base_box((64, 64), 32), 45),
-        (problems.wells_2d(64, 16), 220),
-        (problems.maze(160, 8), 120),
+        (problems.base_box((64, 64), 32), 32),
+        (problems.wells_2d(64, 16), 208),
+        (problems.maze(160, 8), 40),
     ],
 )
-def test_sweep_counts_in_two_dimensions(game, bound):
-    assert mfg.solve(game).sweeps < bound
+def test_sweep_counts_in_two_dimensions(game, sweeps):
+    assert mfg.solve(game).sweeps < HEADROOM * sweeps
 
 
 @pytest.mark.parametrize(
