@@ -1,8 +1,9 @@
 """Solution files: a versioned .npz without pickle. docs/results.md has the format."""
 
+import contextlib
 import json
 import os
-import secrets
+import stat
 import zipfile
 import zlib
 from collections.abc import Hashable
@@ -13,6 +14,7 @@ import numpy as np
 
 from ._grid import Grid
 from ._iterates import Paths
+from ._replacing import replacing
 from ._solution import Solution
 from ._space import Space
 
@@ -22,15 +24,7 @@ _FACTS = ("converged", "residual", "iterations", "sweeps", "method", "scheme")
 
 
 def save(solution: Solution, path: str | os.PathLike[str], overwrite: bool) -> None:
-    path = Path(os.path.realpath(Path(path).expanduser()))
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"path: the folder {path.parent} does not exist")
-    if path.is_dir():
-        raise IsADirectoryError(f"path: {path} is a folder")
-    if not overwrite and path.exists() and path.stat().st_size and not _holds_solution(path):
-        raise FileExistsError(
-            f"path: {path} exists and is not a saved solution; pass overwrite=True to replace it"
-        )
+    path = _destination(Path(path).expanduser(), overwrite)
     grid = solution.grid
     header = {
         "format": FORMAT,
@@ -48,16 +42,36 @@ def save(solution: Solution, path: str | os.PathLike[str], overwrite: bool) -> N
         name: getattr(solution, name) for name in ("t", "u", "theta", "exit_mass", "history")
     }
     arrays |= {"mask": grid and grid.mask, "header": np.array(json.dumps(header))}
-    # Writing beside the target and renaming leaves either the old file or the new one.
-    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
-    try:
-        with partial.open("xb") as file:
-            np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+
+
+def _destination(path: Path, overwrite: bool) -> Path:
+    """The file that `path` leads to, if a solution may take its place."""
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+        _require_replaceable(path, overwrite)
+    path = Path(os.path.realpath(path))
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"path: the folder {path.parent} does not exist")
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"path: the folder {path.parent} is not writable")
+    return path
+
+
+def _require_replaceable(path: Path, overwrite: bool) -> None:
+    status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise IsADirectoryError(f"path: {path} is a folder")
+    if not stat.S_ISREG(status.st_mode):
+        raise FileExistsError(f"path: {path} is a pipe, a device or a socket, not a regular file")
+    if overwrite:
+        return
+    if status.st_size and not _holds_solution(path):
+        raise FileExistsError(
+            f"path: {path} exists and is not a saved solution; pass overwrite=True to replace it"
+        )
+    if not os.access(path, os.W_OK):
+        raise PermissionError(f"path: {path} is read-only; pass overwrite=True to replace it")
 
 
 def load(path: str | os.PathLike[str]) -> Solution:

@@ -1,5 +1,7 @@
 import json
+import os
 import pickle
+import stat
 
 import networkx as nx
 import numpy as np
@@ -86,6 +88,67 @@ def test_only_a_solution_is_replaced_unasked(tmp_path):
     assert mfg.load(path).t is None
     with pytest.raises(FileNotFoundError, match="folder"):
         room().save(tmp_path / "missing" / "a.npz")
+
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
+
+
+@posix
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_a_replaced_file_keeps_its_permissions_and_owner(mode, tmp_path):
+    path = tmp_path / "a.npz"
+    room().save(path)
+    (tmp_path / "ordinary").touch()
+    assert path.stat().st_mode == (tmp_path / "ordinary").stat().st_mode
+    if os.geteuid() == 0:
+        os.chown(path, 1234, 5678)
+    path.chmod(mode)
+    os.utime(path, (0, 0))
+    old = path.stat()
+    streets().save(path, overwrite=True)
+    new = path.stat()
+    assert (new.st_mode, new.st_uid, new.st_gid) == (old.st_mode, old.st_uid, old.st_gid)
+    assert new.st_mtime > 0 and mfg.load(path).t is None
+
+
+@posix
+def test_what_the_user_may_not_write_to_is_kept(tmp_path, monkeypatch):
+    # Root may write anywhere, so answer as the system does to an ordinary owner.
+    monkeypatch.setattr(os, "access", lambda path, _: bool(os.stat(path).st_mode & stat.S_IWUSR))
+    path = tmp_path / "a.npz"
+    room().save(path)
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only; pass overwrite"):
+        streets().save(path)
+    assert mfg.load(path).t is not None
+    (tmp_path / "locked").mkdir(0o555)
+    with pytest.raises(PermissionError, match="locked is not writable"):
+        streets().save(tmp_path / "locked" / "a.npz")
+
+
+@posix
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_pipe_is_never_replaced(overwrite, tmp_path):
+    pipe, link = tmp_path / "pipe", tmp_path / "link"
+    os.mkfifo(pipe)
+    link.symlink_to(pipe)
+    for path in (pipe, link):
+        with pytest.raises(FileExistsError, match="not a regular file"):
+            room().save(path, overwrite=overwrite)
+    assert pipe.is_fifo() and link.is_symlink()
+
+
+@posix
+def test_symlinks_are_followed_and_hard_links_keep_the_old_content(tmp_path):
+    path, link, backup, loop = (tmp_path / name for name in ("é" * 120, "link", "backup", "loop"))
+    link.symlink_to(path)
+    room().save(link)
+    backup.hardlink_to(path)
+    streets().save(link)
+    assert link.is_symlink() and mfg.load(path).t is None and mfg.load(backup).t is not None
+    loop.symlink_to(loop)
+    with pytest.raises(OSError, match="symbolic links"):
+        room().save(loop)
 
 
 def test_damaged_and_foreign_files(tmp_path):
