@@ -1,5 +1,6 @@
 """A solution as an xarray Dataset."""
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from ._extras import require
 
 if TYPE_CHECKING:
     from ._solution import Solution
+
+# NumPy 1 has no type to which tuples can be cast.
+_TEXT = getattr(np.dtypes, "StringDType", None)
 
 
 def to_xarray(solution: "Solution") -> Any:
@@ -33,11 +37,21 @@ def to_xarray(solution: "Solution") -> Any:
     }
     # NetCDF attributes can hold neither None nor a bool.
     facts = {name: value for name, value in facts.items() if value is not None}
-    return xarray.Dataset(variables, coordinates, {"converged": int(solution.converged), **facts})
+    data = xarray.Dataset(variables, coordinates, {"converged": int(solution.converged), **facts})
+    for coordinate in data.coords.values():
+        if _TEXT and coordinate.dtype == object:  # selected as themselves, written as their text
+            coordinate.encoding["dtype"] = _TEXT()
+    return data
 
 
-def _index(labels: Any) -> Any:
+def _index(labels: Sequence[Hashable]) -> Any:
     """One entry per label, even if labels are tuples or of mixed types."""
-    if len({type(label) for label in labels}) == 1 and np.isscalar(labels[0]):
+    kind, *other_kinds = {type(label) for label in labels}
+    if not other_kinds and (kind in (bool, int, float, str) or issubclass(kind, np.generic)):
         return np.array(labels)
+    texts = [str(label) for label in labels]
+    if len(set(texts)) < len(texts):  # 1 and "1" must differ in a file too
+        return np.array([repr(label) for label in labels])
+    if _TEXT is None or None in labels:  # xarray takes None for a missing value
+        return np.array(texts)
     return np.fromiter(labels, object, len(labels))

@@ -1,5 +1,6 @@
 """Pictures of a solution."""
 
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -81,12 +82,31 @@ def _draw(
         )
         return line.set_ydata
     bars = axes.bar(range(len(values)), values, tick_label=_names(solution))
+    _write_names(solution, axes.get_xticklabels())
     axes.tick_params("x", labelrotation=90 * (len(values) > _MOST_CURVES))
     return lambda new: [bar.set_height(value) for bar, value in zip(bars, new, strict=True)]
 
 
 def _names(solution: "Solution") -> list[str]:
     return [str(label) for label in solution.labels or range(solution.u.shape[-1])]
+
+
+def _write_names(solution: "Solution", texts: list[Any]) -> None:
+    """Show each label as it is written, unless the whole of it is a formula."""
+    for text, name in zip(texts, _names(solution), strict=True):
+        text.set_text(name)
+        if not _is_formula(name):
+            text.set(parse_math=False, usetex=False)
+
+
+def _is_formula(name: str) -> bool:
+    if not re.fullmatch(r"\$[^$]+\$", name):
+        return False
+    try:
+        require("matplotlib.mathtext", "plotting").MathTextParser("path").parse(name)
+    except ValueError:
+        return False
+    return True
 
 
 def plot(solution: "Solution") -> Any:
@@ -101,9 +121,11 @@ def plot(solution: "Solution") -> Any:
         if t is None:
             _draw(solution, axes, values, colours)
         elif grid is None and values.shape[1] <= _MOST_CURVES:
-            axes.plot(t, values, label=_names(solution))
+            lines = axes.plot(t, values, label=_names(solution))
             axes.set(xlabel="t")
-            axes.legend(title="state")
+            # Given the names at once, a legend would drop those that start with "_".
+            legend = axes.legend(lines, ["?"] * len(lines), title="state")
+            _write_names(solution, legend.get_texts())
         else:
             across = _span(grid, 0) if grid else (-0.5, values.shape[1] - 0.5)
             # A concentrated start would leave the rest of the map dark.

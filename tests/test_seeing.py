@@ -1,7 +1,12 @@
+import datetime
+import enum
 import sys
 
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
+import xarray
 
 import fastmfg as mfg
 from benchmarks.problems import base_box, line, network
@@ -45,6 +50,54 @@ def test_xarray():
     assert data.u.sel(t=0.5, x=0.25).values.tolist() == found.u[1, 1].tolist()
     assert data.exit_mass.sel(exit="y+", t=2) == found.exit_mass[-1, 3]
     assert mfg.solve_stationary(GAMES["curves"]).to_xarray().attrs["k"] == 0.5
+
+
+def labelled(labels, **options):
+    return mfg.GraphGame(nx.complete_graph(labels), 0.5, **options)
+
+
+Health = enum.Enum("Health", "WELL ILL GONE")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [(0, 0), (0, 1), (1, 0)],
+        [7, "home", (2, "b")],
+        [frozenset([1]), 2.5, 2**70],
+        [datetime.date(2020, 1, day) for day in (1, 2, 3)],
+        list(pd.interval_range(0, 3)),
+        list(Health),
+    ],
+    ids=["tuples", "mixed", "objects", "dates", "intervals", "enum"],
+)
+def test_any_labels_select_in_xarray_and_reach_netcdf(labels, tmp_path):
+    game = labelled(labels, exits={labels[1]: 0.0, labels[2]: 1.0})
+    found = mfg.solve(game, initial=[1, 0, 0], horizon=1, steps=3)
+    data = found.to_xarray()
+    np.testing.assert_array_equal(data.u.sel(state=labels[2]), found.u[:, 2])
+    data.to_netcdf(tmp_path / "a.nc")
+    stored = xarray.load_dataset(tmp_path / "a.nc")
+    assert stored.state.values.tolist() == [str(label) for label in labels]
+    np.testing.assert_array_equal(stored.exit_mass.sel(exit=str(labels[2])), found.exit_mass[:, 1])
+
+
+def test_labels_that_read_alike_stay_apart_in_netcdf(tmp_path):
+    mfg.solve_stationary(labelled([1, "1"])).to_xarray().to_netcdf(tmp_path / "a.nc")
+    assert xarray.load_dataset(tmp_path / "a.nc").state.values.tolist() == ["1", "'1'"]
+
+
+def test_labels_are_drawn_as_written(tmp_path):
+    labels = ["$10_$20", "$10-$20", "_other", "$x_$", "$x_1$"]
+    found = mfg.solve(labelled(labels), initial=np.full(5, 0.2), horizon=1, steps=2)
+    curves, bars = found.plot(), mfg.solve_stationary(labelled(labels)).plot()
+    for figure in (curves, bars):
+        figure.savefig(tmp_path / "picture.png", dpi=30)
+    for texts in (curves.axes[0].get_legend().get_texts(), bars.axes[0].get_xticklabels()):
+        assert [text.get_text() for text in texts] == labels
+        assert [text.get_text() for text in texts if text.get_parse_math()] == ["$x_1$"]
+    found.animate().save(tmp_path / "crowd.gif", writer="pillow", dpi=30)
+    assert (tmp_path / "crowd.gif").read_bytes().startswith(b"GIF")
 
 
 def test_reprs_are_short_and_say_what_matters():
