@@ -7,11 +7,13 @@ A `smoothing` ε > 0 averages h over [-ε, ε] along each edge. That makes a ban
 continuous: between its two values it mixes them.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import prange, types
+from numba import config, prange, types
 from numba.extending import intrinsic
 
 from .jit import Floats, Ints, inlined, leaf, parallel_kernel
@@ -25,7 +27,7 @@ _STEP = 1e-6
 
 
 @intrinsic
-def _call(_context: Any, address: Any, i: Any, t: Any, columns: Any, arrays: Any) -> Any:
+def _call_compiled(_context: Any, address: Any, i: Any, t: Any, columns: Any, arrays: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = list(arguments[1:4])
         for k, kind in enumerate(signature.args[4]):
@@ -37,6 +39,38 @@ def _call(_context: Any, address: Any, i: Any, t: Any, columns: Any, arrays: Any
         return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
 
     return types.float64(types.int64, types.int64, types.float64, types.int64, arrays), generate
+
+
+_interpreted: dict[int, "Interpreted"] = {}
+
+
+@dataclass
+class Interpreted:
+    """Takes the place of a compiled function under NUMBA_DISABLE_JIT."""
+
+    function: Callable[..., float]
+    with_aggregates: bool
+    params_ndim: int
+
+    @property
+    def address(self) -> int:
+        _interpreted[id(self)] = self
+        return id(self)
+
+
+def _call_interpreted(address: int, i: int, t: float, columns: int, arrays: Any) -> float:
+    user, (du, theta, params, rates, aggregates) = _interpreted[address], arrays
+    table = params.reshape(-1, columns) if user.params_ndim == 2 else params
+    try:
+        h = user.function(i, du, theta, t, table, rates, *[aggregates] * user.with_aggregates)
+    except Exception:  # as when compiled: the caller finds the NaN and asks again
+        return np.nan
+    if np.ndim(h) or not np.issubdtype(type(h), np.number):
+        raise TypeError(f"hamiltonian must return h, a number, on every path; it returned {h!r}")
+    return np.float64(h)
+
+
+_call = _call_interpreted if config.DISABLE_JIT else _call_compiled
 
 
 @inlined

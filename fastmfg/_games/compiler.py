@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
+from ..kernels import custom
 from ..kernels.custom import SIGNATURE
 
 _compiled: dict[Hashable, tuple[Any, list[Any]]] = {}
@@ -63,6 +64,8 @@ def _fingerprint(value: Any) -> Any:
 
 
 def _compile(function: Any, with_aggregates: bool, params_ndim: int) -> Any:
+    if numba.config.DISABLE_JIT:
+        return custom.Interpreted(function, with_aggregates, params_ndim)
     # Bounds checks turn a wrong index into an error instead of a wrong answer.
     user = numba.njit(function, boundscheck=True, error_model="numpy", forceinline=True)
     vector, table = numba.float64[::1], numba.types.Array(numba.float64, params_ndim, "C")
