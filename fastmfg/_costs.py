@@ -1,13 +1,13 @@
 """Users' NumPy cost functions, called on the solvers' arrays and differenced there."""
 
 import copy
-import inspect
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from . import _checks
+from . import _checks, _functions, _labels, _truncation
 from ._checks import CostError
 from ._space import Space
 from ._vectors import peaks
@@ -16,8 +16,6 @@ from .kernels.jit import Floats
 
 # Elements per call of an elementwise function: its temporaries then stay in cache.
 _CHUNK = 32_768
-
-_BY_NAME = -1
 
 Map = Callable[[Floats], Floats]
 
@@ -33,27 +31,6 @@ def refuse_values(
         raise CostError(f"{name} gave {values[n, state]:g} in {place}{when}{hint}")
 
 
-def _call(function: Callable[..., Any], name: str, density: Floats) -> Floats:
-    result = _checks.real_array(function(density), f"the result of {name}")
-    if result.shape == density.shape:
-        return result
-    if result.ndim and result.shape != density.shape[density.ndim - result.ndim :]:
-        hint = "; a cost that is not elementwise is an interaction" * (name == "coupling")
-        raise ValueError(f"{name} must return shape {density.shape}, not {result.shape}{hint}")
-    return np.broadcast_to(result, density.shape)
-
-
-def _try_once(function: Callable[..., Any], name: str, space: Space) -> tuple[Floats, Floats]:
-    """An uneven density, and the function's value there."""
-    uneven = 0.5 + np.arange(1, space.size + 1) * 0.6180339887 % 1
-    density = space.expand(uneven / (uneven.sum() * space.volume))
-    try:
-        return density, _call(function, name, density.copy())
-    except (TypeError, ValueError, IndexError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{name} failed on a NumPy array of shape {space.shape}: {error}") from error
-
-
 def _same(a: Floats, b: Floats) -> bool:
     return bool(((np.abs(a - b) <= 1e-12 * np.abs(b)) | (a == b) | np.isnan(a + b)).all())
 
@@ -63,6 +40,49 @@ class _Cost:
         self.function, self.name, self.space = function, name, space
         self._lift: tuple[Map, Map] | None = None
         self._home = space
+        #: Whether the function calls an `np.vectorize`, which must then be watched.
+        self._vectorizes = False
+
+    def _call(self, density: Floats) -> Floats:
+        if self._vectorizes:
+            result, _ = _truncation.watch(self.function, [density], self.name)
+        else:
+            result = _truncation.call(self.function, density)
+        return self._read(result, density.shape)
+
+    def _read(self, result: Any, shape: tuple[int, ...]) -> Floats:
+        name = f"the result of {self.name}"
+        if not isinstance(result, np.ndarray):
+            result = self._aligned(result, shape, name)
+        array = _checks.real_array(result, name)
+        if array.shape == shape:
+            return array
+        if array.ndim and array.shape != shape[len(shape) - array.ndim :]:
+            hint = "; a cost that is not elementwise is an interaction" * (self.name == "coupling")
+            raise ValueError(f"{self.name} must return shape {shape}, not {array.shape}{hint}")
+        return np.broadcast_to(array, shape)
+
+    def _aligned(self, result: Any, shape: tuple[int, ...], name: str) -> Any:
+        if not (_labels.is_labelled(result) or isinstance(result, Mapping)):
+            return result
+        if shape != self._home.shape:
+            raise ValueError(f"{name} has labels, so it must be that of one whole distribution")
+        axes = self._home.axes
+        _labels.refuse_mispairing(result, axes, lambda: self.function(np.full(shape, np.nan)), name)
+        return _labels.align(result, axes, name)
+
+    def _try_once(self) -> tuple[Floats, Floats]:
+        """An uneven density, and the function's value there."""
+        name, space = self.name, self.space
+        _functions.refuse_time(self.function, name, after=1)
+        uneven = 0.5 + np.arange(1, space.size + 1) * 0.6180339887 % 1
+        density = space.expand(uneven / (uneven.sum() * space.volume))
+        try:
+            result, self._vectorizes = _truncation.watch(self.function, [density.copy()], name)
+            return density, self._read(result, density.shape)
+        except (TypeError, ValueError, IndexError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{name} failed on a NumPy array of shape {space.shape}: {error}") from error
 
     def on(self, space: Space, there: Map, back: Map) -> Self:
         """The same cost on a coarser space, with maps to the user's own states and back."""
@@ -77,7 +97,7 @@ class LocalCost(_Cost):
     def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
         super().__init__(function, name, space)
         with np.errstate(all="ignore"):
-            density, value = _try_once(function, name, space)
+            density, value = self._try_once()
             some = slice(None, None, -(1 + space.size // 64))
             part, expected = (space.compress(x)[some] for x in (density, value))
             #: Whether the function is the same in every state, and so takes any array.
@@ -91,7 +111,7 @@ class LocalCost(_Cost):
 
     def _gives(self, density: Floats, expected: Floats, part: slice = slice(None)) -> bool:
         try:
-            return _same(_call(self.function, self.name, density)[part], expected)
+            return _same(self._call(density)[part], expected)
         except Exception:  # any failure means that the function is tied to its own shape
             return False
 
@@ -102,7 +122,7 @@ class LocalCost(_Cost):
             for side in (0, 1):
                 kept = (index >> bit & 1) == side
                 moved = density * np.where(kept, 1.0, 1.25 + 0.5 * np.cos(index) ** 2)
-                if not _same(_call(self.function, self.name, moved)[kept], value[kept]):
+                if not _same(self._call(moved)[kept], value[kept]):
                     raise ValueError(
                         f"{self.name} must be elementwise, but its value in one state depends on "
                         "other states; pass a cost of the whole distribution as interaction"
@@ -110,7 +130,7 @@ class LocalCost(_Cost):
 
     def _values(self, density: Floats) -> Floats:
         if self.uniform:
-            return _call(self.function, self.name, density)
+            return self._call(density)
         if self._lift:
             spread, pick = self._lift
             return np.stack([pick(self._at_home(spread(row)[None])[0]) for row in density])
@@ -119,8 +139,8 @@ class LocalCost(_Cost):
     def _at_home(self, density: Floats) -> Floats:
         shaped = self._home.expand(density)
         if self._batched:
-            return self._home.compress(_call(self.function, self.name, shaped))
-        return self._home.compress(np.stack([_call(self.function, self.name, m) for m in shaped]))
+            return self._home.compress(self._call(shaped))
+        return self._home.compress(np.stack([self._call(m) for m in shaped]))
 
     def fill(self, theta: Floats, value: Floats, slope: Floats | None = None) -> None:
         """The cost at each entry of θ (time, state), and its derivative in θ."""
@@ -154,7 +174,7 @@ class WholeCost(_Cost):
     def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
         super().__init__(function, name, space)
         with np.errstate(all="ignore"):
-            _try_once(function, name, space)
+            self._try_once()
 
     def __call__(self, theta: Floats) -> Floats:
         """The cost for each row of θ."""
@@ -163,7 +183,7 @@ class WholeCost(_Cost):
             for n, row in enumerate(theta):
                 density = row / self.space.volume
                 density = self._lift[0](density) if self._lift else density
-                cost = home.compress(_call(self.function, self.name, home.expand(density)))
+                cost = home.compress(self._call(home.expand(density)))
                 out[n] = self._lift[1](cost) if self._lift else cost
         return out
 
@@ -193,19 +213,15 @@ class Potential:
     """A cost per state. A function with a parameter named `t` also varies in time."""
 
     def __init__(self, value: Any, space: Space) -> None:
-        self._place = _place_of_time(value, space.grid.ndim if space.grid else 0)
-        self.varies = self._place is not None
+        self._function = _functions.in_time(value, space.grid.ndim if space.grid else 0)
+        self.varies = self._function is not None
         self._space = space
-        self._function: Any = value if self.varies else None
         self._average: Map | None = None
         self._rows = (self._sample(0.0) if self.varies else space.field(value, "potential"))[None]
 
     def _sample(self, t: float) -> Floats:
-        def at_time(*coordinates: Floats) -> Any:
-            if self._place == _BY_NAME:
-                return self._function(*coordinates, t=t)
-            return self._function(*coordinates[: self._place], t, *coordinates[self._place :])
-
+        assert self._function
+        at_time = functools.partial(self._function, t)
         row = self._space.field(self._space.sample(at_time, "potential"), "potential")
         return self._average(row) if self._average else row
 
@@ -227,16 +243,3 @@ class Potential:
             except ValueError as error:
                 raise ValueError(f"{error} at time t = {t:.6g}") from error
         return out
-
-
-def _place_of_time(function: Any, axes: int) -> int | None:
-    """Where a function of the coordinates also takes `t`, if it does."""
-    try:
-        parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return None
-    time = parameters.get("t")
-    if time is None or time.default is not time.empty or (len(parameters) == axes == 1):
-        return None
-    place = list(parameters).index("t")
-    return place if place < axes else _BY_NAME

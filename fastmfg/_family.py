@@ -109,7 +109,8 @@ def _solve_warm(
 def _fits(solution: Solution, game: Game) -> bool:
     if solution.grid and game.grid:
         return solution.grid.ndim == game.grid.ndim
-    return solution._space.shape == game.shape
+    same_labels = set(solution.labels or ()) == set(game.labels or ())
+    return same_labels and solution._space.shape == game.shape
 
 
 def _worker_count(executor: Any) -> int:

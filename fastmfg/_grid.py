@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _checks
+from . import _checks, _functions, _labels
 from ._memory import require_room
 from .kernels.jit import Floats
 
@@ -35,6 +35,10 @@ class Grid:
         mask: Any = None,
     ) -> None:
         sides: Any = shape if np.ndim(shape) else [shape]
+        directions = _labels.Axis("direction", "xyz"[: len(sides)])
+        sides = _labels.align_where_named(sides, directions, "shape")
+        bounds = _labels.align_where_named(bounds, directions, "bounds")
+        boundary = _labels.align_where_named(boundary, directions, "boundary")
         self.shape = tuple(_checks.count(side, "shape") for side in sides)
         self.ndim = len(self.shape)
         if not 1 <= self.ndim <= 3:
@@ -64,6 +68,10 @@ class Grid:
         """One array of the grid's shape per axis, with "ij" indexing."""
         return tuple(np.meshgrid(*self.axes, indexing="ij"))
 
+    @property
+    def _labelled_axes(self) -> tuple[_labels.Axis, ...]:
+        return tuple(map(_labels.Coordinates, "xyz", self.axes))
+
     def _read_bounds(self, bounds: Any) -> tuple[tuple[float, float], ...]:
         pairs = _checks.real_array((0.0, 1.0) if bounds is None else bounds, "bounds")
         if pairs.shape not in ((2,), (self.ndim, 2)):
@@ -77,7 +85,9 @@ class Grid:
 
     def _cells(self, value: Any, name: str) -> NDArray[np.bool_]:
         """A set of cells, from an array or a function of the coordinates."""
-        flags = _checks.real_array(value(*self.coordinates) if callable(value) else value, name)
+        if callable(value):
+            value = _functions.sample(value, self.coordinates, self._labelled_axes, name)
+        flags = _checks.real_array(_labels.align(value, self._labelled_axes, name), name)
         if flags.shape != self.shape:
             raise ValueError(f"{name} must have the grid's shape {self.shape}, not {flags.shape}")
         if not np.isin(flags, (0.0, 1.0)).all():

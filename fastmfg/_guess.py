@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
 from ._problem import Problem
 from ._resample import Resampler
 from ._rest import RestProblem
@@ -42,9 +41,9 @@ def read_guess(guess: Any, problem: Problem | RestProblem, *, positive: bool) ->
 
 def _from_array(value: Any, space: Space, t: Floats | None) -> Floats:
     """(1 or times, states)."""
-    if callable(value) or (hasattr(value, "keys") and np.ndim(value) < 2):
+    if callable(value):
         return space.field(value, "guess")[None]
-    array = _checks.real_array(value, "guess")
+    array = space.array(value, "guess", t)
     if t is not None and array.shape == (len(t), *space.shape):
         return space.compress(array)
     if array.shape not in ((), space.shape):
@@ -69,10 +68,7 @@ def _from_solution(solution: Solution, space: Space, t: Floats | None) -> tuple[
         raise ValueError(
             f"guess has states of shape {source.shape}, and the game has {space.shape}"
         )
-    elif source.labels and space.labels and set(source.labels) == set(space.labels):
-        place = {label: i for i, label in enumerate(source.labels)}
-        both = both[..., [place[label] for label in space.labels]]
-    theta, u = space.compress(both)
+    theta, u = space.compress(space.arrange(both, source, "guess"))
     return theta, u
 
 

@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 
-from . import _checks, _labelled, _plots
+from . import _labelled, _plots
 from ._games.grid import GridGame
 from ._grid import Grid
 from ._iterates import Paths, RestIterate, TimeIterate, conserved_hamiltonian
@@ -100,10 +100,11 @@ class Solution:
     def h1_distance(self, other: "Solution | tuple[Any, Any]") -> float:
         """The paper's discrete H¹ distance to a solution or to `(theta, u)`; L² if stationary."""
         theta, u = (other.theta, other.u) if isinstance(other, Solution) else other
+        arrays = [self._space.array(x, "other", self.t) for x in (theta, u)]
+        if isinstance(other, Solution) and other._space.shape == self._space.shape:
+            arrays = [self._space.arrange(x, other._space, "other") for x in arrays]
         try:
-            arrays = [
-                np.broadcast_to(_checks.real_array(x, "other"), self.u.shape) for x in (theta, u)
-            ]
+            arrays = [np.broadcast_to(x, self.u.shape) for x in arrays]
         except ValueError:
             raise ValueError(f"other must have this solution's shape {self.u.shape}") from None
         gaps = np.stack((self.theta - arrays[0], self.u - arrays[1]))

@@ -1,12 +1,12 @@
 """A game's states as users see them, and the flat arrays that solvers see."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from . import _checks
+from . import _checks, _functions, _labels
 from ._grid import Grid
 from .kernels.jit import Floats
 
@@ -25,6 +25,12 @@ class Space:
         mask = self.grid.mask if self.grid else None
         self.free = None if mask is None or mask.all() else np.flatnonzero(mask)
         self.size = math.prod(self.shape) if self.free is None else len(self.free)
+
+    @property
+    def axes(self) -> tuple[_labels.Axis, ...]:
+        if self.grid:
+            return self.grid._labelled_axes
+        return (_labels.Axis("state", self.labels or range(self.size)),)
 
     def expand(self, flat: Floats) -> Floats:
         """From (..., size) to (..., *shape), with zeros on walls."""
@@ -47,19 +53,41 @@ class Space:
         return f"state {', '.join(map(str, node))} (at {place})"
 
     def require(self, good: Any, values: Floats, name: str, wanted: str) -> None:
-        if not good.all():
-            state = int(np.argmin(good))
-            raise ValueError(
-                f"{name} must be {wanted}, but is {values[state]:g} in {self.describe(state)}"
+        if good.all():
+            return
+        state, hint = int(np.argmin(good)), ""
+        if name == "potential" and values[state] == np.inf:
+            hint = "; to keep players out, " + (
+                "make walls with Grid(..., mask=free)"
+                if self.grid
+                else "remove the state or the edges into it (only a grid has a mask)"
             )
+        raise ValueError(
+            f"{name} must be {wanted}, but is {values[state]:g} in {self.describe(state)}{hint}"
+        )
+
+    def array(self, value: Any, name: str, times: Floats | None = None) -> Floats:
+        """Data in the order of the states. With `times`, they may have an axis for those too."""
+        axes = self.axes
+        if times is not None and _labels.is_labelled(value) and value.ndim > len(axes):
+            axes = (_labels.Coordinates("t", times), *axes)
+        return _checks.real_array(_labels.align(value, axes, name), name)
+
+    def arrange(self, values: Floats, source: "Space", name: str) -> Floats:
+        """Values over the states of an equally large graph, in the order of this one's."""
+        if self.grid or source.grid or source.labels == self.labels:
+            return values
+        places = self.axes[0].locate(source.labels or range(source.size), name)
+        return values[..., np.argsort(places)]
 
     def field(self, value: Any, name: str, *, signed: bool = True) -> Floats:
         """One finite number per state, in a new array."""
         if callable(value):
             if self.grid is None:
+                _functions.refuse_time(value, name)
                 raise TypeError(f"{name} must be a number or an array: a graph has no coordinates")
             value = self.sample(value, name)
-        array = _checks.real_array(self._by_label(value, name), name)
+        array = self.array(value, name)
         if array.ndim and array.shape != self.shape:
             raise ValueError(
                 f"{name} must be a scalar or have shape {self.shape}, not {array.shape}"
@@ -86,25 +114,4 @@ class Space:
 
     def sample(self, function: Any, name: str) -> Any:
         coordinates = self.grid.coordinates if self.grid else ()
-        try:
-            with np.errstate(all="ignore"):
-                return function(*coordinates)
-        except (TypeError, ValueError) as error:
-            raise type(error)(
-                f"{name} failed when called with {len(coordinates)} coordinate arrays: {error}"
-            ) from error
-
-    def _by_label(self, value: Any, name: str) -> Any:
-        """Order a dict, or a pandas Series indexed by the labels, as the states are."""
-        if self.grid is not None:
-            return value
-        if self.labels is not None and hasattr(value, "index") and hasattr(value, "to_dict"):
-            named = value.to_dict()
-            positional = list(named) == list(range(self.size)) and set(named) != set(self.labels)
-            value = value if positional else named
-        if not isinstance(value, Mapping):
-            return value
-        labels = self.labels or range(self.size)
-        if unknown := set(value) - set(labels):
-            raise ValueError(f"{name} names {unknown.pop()!r}, which is not a state of this game")
-        return [value.get(label, 0.0) for label in labels]
+        return _functions.sample(function, coordinates, self.axes, name)

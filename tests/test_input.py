@@ -1,5 +1,6 @@
 """Ordinary input gives the same answer, and bad input an error that names it."""
 
+import functools
 import math
 
 import networkx as nx
@@ -226,6 +227,57 @@ def test_bad_arguments_of_a_grid_game(name, value):
 def test_bad_arguments_of_a_grid(name, value):
     with pytest.raises((ValueError, TypeError), match=name):
         mfg.Grid(**{"shape": (4, 5), name: value})
+
+
+def test_an_infinite_potential_points_to_walls():
+    wall = np.where(np.arange(9) > 6, np.inf, 0)
+    with pytest.raises(ValueError, match=r"potential.*state 7.*mask="):
+        mfg.GridGame(mfg.Grid(9), potential=wall)
+    with pytest.raises(ValueError, match=r"potential.*state 7.*remove the state"):
+        mfg.GraphGame(np.ones((9, 9)), potential=wall)
+    walled = mfg.GridGame(mfg.Grid(9, mask=wall == 0), 0.1, potential=wall)
+    assert mfg.solve_stationary(walled).k == pytest.approx(0, abs=1e-12)
+
+
+def ramp(x, start=0.8):
+    return 1 if x < start else 1 + x - start
+
+
+def solved_on_a_line(name, function):
+    grid = mfg.Grid(20, boundary="reflecting")
+    options = {"initial": lambda x: 0.05 + x**2, "horizon": 1, "steps": 5}
+    if name in ("initial", "terminal", "terminal_coupling"):
+        return mfg.solve(mfg.GridGame(grid, 0.01), **options | {name: function})
+    game = mfg.GridGame(grid, 0.01, **{name: function})
+    return mfg.solve(game, terminal=lambda x: x / 9, **options)
+
+
+FUNCTIONS = [
+    *("initial", "terminal", "potential", "inflow", "drift"),
+    *("coupling", "interaction", "congestion", "terminal_coupling"),
+]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    "function", [np.vectorize(ramp), functools.partial(np.vectorize(ramp), start=0.8)]
+)
+def test_a_vectorised_function_keeps_its_fractions(name, function):
+    expected = solved_on_a_line(name, np.vectorize(ramp, otypes=[float]))
+    assert_same(solved_on_a_line(name, function), expected, 0)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_vectorize_inside_a_function_is_refused_only_if_it_cuts(name):
+    with pytest.raises(ValueError, match=rf"{name}.*otypes=\[float\]"):
+        solved_on_a_line(name, lambda x: 0.5 * np.vectorize(ramp)(x))
+    found = solved_on_a_line(name, lambda x: x + np.vectorize(lambda _: 1)(x))
+    assert_same(found, solved_on_a_line(name, lambda x: x + 1), 0)
+
+
+def test_functions_of_the_coordinates_reduce_them_to_plain_numbers():
+    found = solved_on_a_line("potential", lambda x: {x.max(): x}[x[-1]])
+    assert_same(found, solved_on_a_line("potential", lambda x: x), 0)
 
 
 def test_options_that_contradict_the_method():

@@ -1,5 +1,7 @@
 """The optional parts of a game, each against its equations in NumPy or a closed form."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -59,11 +61,48 @@ def test_time_may_stand_anywhere_among_the_parameters():
         return mfg.solve(line("base", 20, 4, potential=potential))
 
     assert_same(solved(lambda t, x: t * x**2), solved(lambda x, t: t * x**2), 0)
-    assert_same(solved(lambda t: t**2), solved(lambda x, t=2: x**t), 0)
+    assert_same(solved(lambda t: t**2), solved(lambda x: x**2), 0)
 
 
-def test_costs_that_vary_in_time_on_a_graph():
-    game = mfg.GraphGame(PAIR, potential=lambda t: [t, t])
+@pytest.mark.parametrize(
+    "potential",
+    [
+        lambda x, t=0.0: t * x**2,
+        lambda x, *, t=0.0: t * x**2,
+        lambda x, t, /: t * x**2,
+        lambda x, power=2, t=0.0: t * x**power,
+        lambda *axes, t: t * axes[0] ** 2,
+        functools.partial(lambda x, power, t=0.0: t * x**power, power=2),
+        np.vectorize(lambda x, t=0.0: t * x**2 if x else 0),
+    ],
+)
+def test_a_free_parameter_t_is_always_the_time(potential):
+    games = (line("base", 20, 4, potential=v) for v in (potential, lambda x, t: t * x**2))
+    assert_same(*map(mfg.solve, games), 1e-12)
+
+
+def test_a_time_bound_by_partial_stays_bound():
+    frozen = functools.partial(lambda x, t=0.0: t * x**2, t=3)
+    games = (line("base", 20, 4, potential=v) for v in (frozen, lambda x: 3 * x**2))
+    assert_same(*map(mfg.solve, games), 0)
+
+
+@pytest.mark.parametrize("name", ["inflow", "drift", "exit_cost", "coupling", "congestion"])
+@pytest.mark.parametrize("function", [lambda x, t=0.0: 1 + x + t, lambda x, t: 1 + x + t])
+def test_only_the_potential_varies_in_time(name, function):
+    with pytest.raises(ValueError, match=f"{name} has a parameter t"):
+        mfg.GridGame(mfg.Grid(9, boundary="absorbing"), **{name: function})
+
+
+def test_data_of_one_moment_keep_their_default_time():
+    game = line("base", 20, 4)
+    found = mfg.solve(game, initial=lambda x, t=0: 1 + x + t, terminal=lambda x, t=2: x * t)
+    assert_same(found, mfg.solve(game, initial=lambda x: 1 + x, terminal=lambda x: 2 * x), 0)
+
+
+@pytest.mark.parametrize("potential", [lambda t: [t, t], lambda t=0: t, lambda *, t=0: t])
+def test_costs_that_vary_in_time_on_a_graph(potential):
+    game = mfg.GraphGame(PAIR, potential=potential)
     found = mfg.solve(game, initial=(0.3, 0.7), horizon=2, steps=10, scheme="midpoint")
     np.testing.assert_allclose(found.u[:, 0], (4 - found.t**2) / 2, atol=1e-12)
     with pytest.raises(ValueError, match="potential depends on t"):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .. import _checks, _labels
 from .._checks import CostError
 from .._costs import refuse_values
 from .._links import entry_rows, graph_links
@@ -45,7 +45,7 @@ class CustomGame(Game):
         aggregates: Any = None,
         discount: float = 0.0,
     ) -> None:
-        matrix, labels = read_matrix(adjacency, "adjacency")
+        matrix, labels = read_matrix(adjacency, "adjacency", weighted=False)
         super().__init__(Space(matrix.shape[0], labels), discount)
         self._aggregates = _checks.optional_function(aggregates, "aggregates")
         self._hamiltonian = hamiltonian
@@ -62,6 +62,7 @@ class CustomGame(Game):
 
     @params.setter
     def params(self, value: Any) -> None:
+        value = _labels.align_where_named(value, self._space.axes[0], "params")
         params = np.array(_checks.real_array(value, "params"), order="C", ndmin=1)
         if params.ndim > 2 or np.isnan(params).any():
             raise ValueError("params must have one or two dimensions, and no NaN")
@@ -97,6 +98,7 @@ class CustomGame(Game):
                 self._aggregates(row.copy(), t, self._params.copy())
                 for row, t in zip(theta, np.nan_to_num(times), strict=True)
             ]
+        _labels.refuse_reordering(values[0], self._space.axes[0], "the result of aggregates")
         table = _checks.real_array(values, "the result of aggregates").reshape(len(theta), -1)
         if not np.isfinite(table).all():
             n = np.argmin(np.isfinite(table).all(axis=1))

@@ -1,17 +1,18 @@
 """The public `GraphGame`."""
 
+from collections.abc import Container, Hashable, Mapping, Set
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
+from .. import _checks, _labels
 from .._links import entry_rows, find_entries, graph_links
 from .._space import Space
 from ..kernels.jit import Floats, Ints
 from .base import Terms
 from .builtin import BuiltinGame
-from .matrices import Labels, read_matrix
+from .matrices import read_matrix, reordered
 
 
 class GraphGame(BuiltinGame):
@@ -21,8 +22,8 @@ class GraphGame(BuiltinGame):
     max_rates[i, j])`, and the chosen part a of it costs a² / (2 mobility[i, j]).
 
     Args:
-        mobility: a square matrix (dense, sparse or a DataFrame), or a NetworkX graph with its
-            "weight" attribute. Diagonals are ignored.
+        mobility: a square matrix (dense, sparse, a DataFrame or a DataArray), or a NetworkX graph
+            with its "weight" attribute. Diagonals are ignored.
         base_rates: the rates that players do not choose: a matrix, or one number for every edge.
         max_rates: a bound on the chosen part: a matrix, or one number for every edge.
         coupling: a running cost, elementwise in θ.
@@ -49,10 +50,18 @@ class GraphGame(BuiltinGame):
         inflow: Any = None,
     ) -> None:
         mobility, labels = read_matrix(mobility, "mobility")
-        base = _edge_data(0.0 if base_rates is None else base_rates, "base_rates", mobility, labels)
-        super().__init__(
-            Space(mobility.shape[0], labels), coupling, interaction, potential, discount
-        )
+        base, base_labels = _edge_data(base_rates, "base_rates", mobility)
+        bounds, bound_labels = _edge_data(max_rates, "max_rates", mobility, finite=False)
+        if labels is None and _is_alike_everywhere(mobility):
+            # Then no order is implied, and another matrix may name the states.
+            names = base_labels or (bound_labels if _is_alike_everywhere(base) else None)
+            labels = names if names and set(names) != set(range(len(names))) else None
+        space = Space(mobility.shape[0], labels)
+        if base_labels:
+            base = reordered(base, base_labels, space.axes[0], "base_rates")
+        if bound_labels:
+            bounds = reordered(bounds, bound_labels, space.axes[0], "max_rates")
+        super().__init__(space, coupling, interaction, potential, discount)
 
         edges = mobility + base if base.nnz else mobility
         edges.sort_indices()
@@ -66,26 +75,12 @@ class GraphGame(BuiltinGame):
 
         self._mobility, self._base = per_link(mobility), per_link(base)
         if max_rates is not None:
-            bounds = _edge_data(max_rates, "max_rates", mobility, labels, finite=False)
             bounds.data = np.minimum(bounds.data, 1e300)
             self._cap = per_link(sp.csr_array(bounds.multiply(mobility.astype(bool))))
             self._mobility[self._cap == 0] = 0.0
-        states = self._exit_states(exits)
-        names = [labels[i] if labels else int(i) for i in states]
-        self._open(list(states[:, None]), names, exit_cost, inflow)
-
-    def _exit_states(self, exits: Any) -> Ints:
-        if exits is None:
-            return np.empty(0, np.int64)
-        single = isinstance(exits, str) or not np.iterable(exits)
-        listed = [exits] if single else list(exits)
-        if listed and all(isinstance(flag, bool | np.bool_) for flag in listed):
-            return np.flatnonzero(self._space.field(exits, "exits"))
-        position = {label: i for i, label in enumerate(self.labels or range(self._space.size))}
-        for state in listed:
-            if state not in position:
-                raise ValueError(f"exits names {state!r}, which is not a state of this game")
-        return np.array(list(dict.fromkeys(position[state] for state in listed)), np.int64)
+        states = _exit_states(exits, space)
+        doors = [labels[i] if labels else int(i) for i in states]
+        self._open(list(states[:, None]), doors, exit_cost, inflow)
 
     def _plain_edges(self) -> Floats | None:
         """Dense base rates and mobility, if they and `_running_costs` describe the whole game."""
@@ -107,16 +102,62 @@ class GraphGame(BuiltinGame):
 
 
 def _edge_data(
-    value: Any, name: str, mobility: sp.csr_array, labels: Labels, *, finite: bool = True
-) -> sp.csr_array:
-    """A matrix like `mobility`; a number stands for that value on each of its edges."""
+    value: Any, name: str, mobility: sp.csr_array, *, finite: bool = True
+) -> tuple[sp.csr_array, _labels.Labels | None]:
+    """A matrix like `mobility`, and its labels; a number stands for that value on each edge."""
+    if value is None:
+        return sp.csr_array(mobility.shape), None
     if np.isscalar(value) or getattr(value, "ndim", None) == 0:
         level = np.inf if not finite and value == np.inf else _checks.number(value, name, least=0)
         matrix = mobility.copy()
         matrix.data[:] = level
         matrix.eliminate_zeros()
-        return matrix
-    matrix, _ = read_matrix(value, name, labels, finite=finite)
+        return matrix, None
+    matrix, labels = read_matrix(value, name, finite=finite)
     if matrix.shape != mobility.shape:
         raise ValueError(f"{name} must have mobility's shape {mobility.shape}, not {matrix.shape}")
-    return matrix
+    return matrix, labels
+
+
+def _is_alike_everywhere(matrix: sp.csr_array) -> bool:
+    """Whether every order of the states gives the same matrix."""
+    size = matrix.shape[0]
+    return matrix.nnz == 0 or (matrix.nnz == size * (size - 1) and np.ptp(matrix.data) == 0)
+
+
+def _exit_states(exits: Any, space: Space) -> Ints:
+    if exits is None:
+        return np.empty(0, np.int64)
+    if isinstance(exits, Set) and isinstance(exits, Mapping):  # the nodes of a NetworkX graph
+        exits = list(exits)
+    position = {label: i for i, label in enumerate(space.axes[0].entries)}
+    listed = _listed_exits(exits, position)
+    if listed and all(isinstance(flag, bool | np.bool_) for flag in listed):
+        return np.flatnonzero(space.field(exits, "exits"))
+    if len(listed) == space.size > 1 and all(flag in (0, 1) for flag in listed):
+        raise ValueError("exits is ambiguous: 0 and 1 may be flags or states; give flags as bool")
+    index = _labels.index_of(exits) if _labels.is_labelled(exits) else None
+    keyed = index and index != listed and all(label in position for label in index)
+    if keyed or (listed and isinstance(exits, Mapping)):
+        raise ValueError(
+            "exits gives a value for each state that it names; list only the states, "
+            "and give their costs as exit_cost"
+        )
+    # A number is an index only if no number that could be one is a label.
+    if position.keys().isdisjoint(range(space.size)):
+        position |= {i: i for i in range(space.size)}
+    for state in listed:
+        if not isinstance(state, Hashable) or state not in position:
+            ambiguous = isinstance(state, int | np.integer) and 0 <= state < space.size
+            hint = "; its labels are numbers, so an index would be ambiguous" * bool(ambiguous)
+            raise ValueError(f"exits names {state!r}, which is not a state of this game{hint}")
+    return np.array(list(dict.fromkeys(position[state] for state in listed)), np.int64)
+
+
+def _listed_exits(exits: Any, states: Container[Hashable]) -> list[Any]:
+    if isinstance(exits, Mapping):
+        return list(exits.values())
+    if _labels.is_labelled(exits):
+        return np.asarray(exits).tolist()
+    is_label = isinstance(exits, tuple | frozenset) and exits in states
+    return [exits] if is_label or isinstance(exits, str) or not np.iterable(exits) else list(exits)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .. import _checks, _labels
 from .._costs import LocalCost, refuse_values
 from .._grid import Grid
 from .._links import Links, lattice_links
@@ -103,8 +103,12 @@ class GridGame(BuiltinGame):
     def _read_drift(self, grid: Grid, drift: Any) -> Floats:
         if callable(drift):
             drift = self._space.sample(drift, "drift")
+        if _labels.is_labelled(drift) and drift.ndim != grid.ndim:
+            directions = _labels.Axis("direction", "xyz"[: grid.ndim])
+            nodes = self._space.axes if drift.ndim > 1 else ()
+            drift = _labels.align(drift, (directions, *nodes), "drift")
         listed = isinstance(drift, list | tuple) or np.ndim(drift) in (1, grid.ndim + 1)
-        if grid.ndim == 1 and not (listed and len(drift) == 1):
+        if grid.ndim == 1 and (_labels.is_labelled(drift) or not listed or len(drift) != 1):
             drift = [drift]
         elif not listed or len(drift) != grid.ndim:
             raise ValueError(f"drift needs one component for each of {grid.ndim} axes")

@@ -1,41 +1,27 @@
-"""Reading a graph from a dense array, a sparse matrix, a DataFrame or a NetworkX graph."""
+"""Reading a graph from a dense array, a sparse matrix, a labelled table or a NetworkX graph."""
 
 import sys
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
+from .. import _checks, _labels
+from .._labels import Axis, Labels
 from .._links import entry_rows
-
-Labels = Sequence[Hashable] | None
 
 
 def read_matrix(
-    value: Any, name: str, labels: Labels = None, *, finite: bool = True
-) -> tuple[sp.csr_array, Labels]:
+    value: Any, name: str, *, finite: bool = True, weighted: bool = True
+) -> tuple[sp.csr_array, Labels | None]:
     """A new CSR matrix of the positive off-diagonal entries, and the states' labels if any.
 
-    With `labels`, an input that has its own is put in that order.
+    Unless `weighted`, every edge of a NetworkX graph counts as 1.
     """
-    networkx = sys.modules.get("networkx")
-    if networkx is not None and isinstance(value, networkx.Graph):
-        labels = _agree(list(value), labels, name)
-        if not labels:
-            raise ValueError(f"{name} must have at least one state")
-        value = networkx.to_scipy_sparse_array(value, nodelist=labels, dtype=float)
-    elif hasattr(value, "columns") and set(value.columns) == set(value.index):
-        labels = _agree(list(value.index), labels, name)
-        value = value.loc[labels, labels]
-    if not sp.issparse(value):
-        value = _checks.real_array(value, name)
-    elif value.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
-    if value.ndim != 2 or value.shape[0] != value.shape[1] or value.shape[0] == 0:
-        raise ValueError(f"{name} must be a square matrix, not of shape {value.shape}")
-    matrix = sp.csr_array(value.astype(np.float64, copy=sp.issparse(value)))
+    if _labels.is_graph(value):
+        matrix, labels = _from_graph(value, name, weighted)
+    else:
+        matrix, labels = _from_table(value, name)
     matrix.sum_duplicates()
     sources = entry_rows(matrix)
     # Staying put is no move, so a generator's negative diagonal is as welcome as a zero.
@@ -52,7 +38,34 @@ def read_matrix(
     return matrix, labels
 
 
-def _agree(own: list[Hashable], labels: Labels, name: str) -> list[Hashable]:
-    if labels is not None and set(own) != set(labels):
-        raise ValueError(f"{name} must have the same states as mobility")
-    return own if labels is None else list(labels)
+def reordered(matrix: sp.csr_array, labels: Labels, states: Axis, name: str) -> sp.csr_array:
+    """A matrix over `labels`, in the order of the game's states."""
+    try:
+        order = np.argsort(states.locate(labels, name))
+    except ValueError as error:
+        raise ValueError(f"{name} must have the same states as mobility: {error}") from None
+    return sp.csr_array(matrix[order][:, order]).sorted_indices()
+
+
+def _from_graph(graph: Any, name: str, weighted: bool) -> tuple[sp.csr_array, Labels | None]:
+    if len(graph) == 0:
+        raise ValueError(f"{name} must have at least one state")
+    convert = sys.modules["networkx"].to_scipy_sparse_array
+    return convert(graph, dtype=float, weight="weight" if weighted else None), list(graph)
+
+
+def _from_table(value: Any, name: str) -> tuple[sp.csr_array, Labels | None]:
+    value, rows, columns = _labels.labelled_matrix(value, name)
+    if not sp.issparse(value):
+        value = _checks.real_array(value, name)
+    elif value.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    labels = rows
+    if rows and columns and rows != columns:
+        labels = list(dict.fromkeys((*rows, *columns)))
+        states, square = Axis("state", labels), np.zeros((len(labels), len(labels)))
+        square[np.ix_(states.places(rows, name), states.places(columns, name))] = value
+        value = square
+    if value.ndim != 2 or value.shape[0] != value.shape[1] or value.shape[0] == 0:
+        raise ValueError(f"{name} must be a square matrix, not of shape {value.shape}")
+    return sp.csr_array(value.astype(np.float64, copy=sp.issparse(value))), labels
