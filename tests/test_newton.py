@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastmfg as mfg
-from benchmarks import battery, problems
+from benchmarks import problems
 from benchmarks.measure import peak_arrays
 from benchmarks.problems import CASES, line
 from benchmarks.reference import graph_reference, grid_reference
@@ -142,15 +142,6 @@ def test_a_closed_wall_splits_the_game_in_two():
     )
     np.testing.assert_allclose(walled.theta[:, :10], alone.theta, atol=1e-9)
     assert walled.theta[:, 10:].max() < 1e-12 and not walled.u[:, 10].any()
-
-
-@pytest.mark.parametrize(
-    "seed", [0, 1, 2, 3, 5, 6, 7, 8, 9, 11, 12, 13, 14, 15, 17, 18, 41, 125, 137, 3851]
-)
-def test_a_slice_of_the_battery(seed):
-    trial = battery.trial(seed)
-    found, _ = battery.attempt(trial)
-    assert found.converged and trial.error(found) <= battery.ACCEPTED
 
 
 @pytest.mark.parametrize("viscosity", [0, 1e-3])

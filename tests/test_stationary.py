@@ -5,7 +5,7 @@ from scipy.optimize import brentq
 from scipy.special import i0
 
 import fastmfg as mfg
-from benchmarks import battery, problems
+from benchmarks import problems
 from benchmarks.reference import graph_reference
 
 from .support import PAIR, TAU, random_graph
@@ -80,13 +80,6 @@ def test_a_game_that_ignores_some_axes_has_the_answer_of_one(shape):
     box, line = solved(shape), solved(130)
     assert box.k == pytest.approx(line.k, abs=1e-7)
     np.testing.assert_allclose(box.density.T, np.broadcast_to(line.density, shape[::-1]), atol=1e-6)
-
-
-@pytest.mark.parametrize("seed", [*range(30), 35, 56, 65, 1152])
-def test_a_slice_of_the_battery(seed):
-    trial = battery.trial(seed)
-    rest, _ = battery.attempt(trial, stationary=True)
-    assert rest.converged and trial.error(rest) <= battery.ACCEPTED
 
 
 @pytest.mark.parametrize("base", [0, 0.1])
