@@ -193,7 +193,8 @@ def test_bad_arguments_of_a_graph_solve(name, value):
         ("base_rates", -1), ("base_rates", np.ones((2, 2))), ("max_rates", np.nan),
         ("discount", -1),
         ("coupling", 2.0), ("coupling", math.log), ("interaction", lambda theta: theta[1:]),
-        ("exits", [7]), ("exits", [0, 1, 2]), ("exit_cost", 1), ("inflow", -1),
+        ("exits", [7]), ("exits", [0, 1, 2]), ("exits", np.eye(3)), ("exit_cost", 1),
+        ("inflow", -1),
     ],
 )  # fmt: skip
 def test_bad_arguments_of_a_graph_game(name, value):

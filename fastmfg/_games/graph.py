@@ -134,7 +134,7 @@ def _exit_states(exits: Any, space: Space) -> Ints:
     listed = _listed_exits(exits, position)
     if listed and all(isinstance(flag, bool | np.bool_) for flag in listed):
         return np.flatnonzero(space.field(exits, "exits"))
-    if len(listed) == space.size > 1 and all(flag in (0, 1) for flag in listed):
+    if len(listed) == space.size > 1 and all(np.isscalar(x) and x in (0, 1) for x in listed):
         raise ValueError("exits is ambiguous: 0 and 1 may be flags or states; give flags as bool")
     index = _labels.index_of(exits) if _labels.is_labelled(exits) else None
     keyed = index and index != listed and all(label in position for label in index)
