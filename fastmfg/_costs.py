@@ -217,6 +217,8 @@ class Potential:
         self.varies = self._function is not None
         self._space = space
         self._average: Map | None = None
+        #: The times last asked for, and the rows given.
+        self.latest: tuple[Floats, Floats] = np.empty(0), np.empty(0)
         self._rows = (self._sample(0.0) if self.varies else space.field(value, "potential"))[None]
 
     def _sample(self, t: float) -> Floats:
@@ -242,4 +244,5 @@ class Potential:
                 out[n] = self._sample(float(t))
             except ValueError as error:
                 raise ValueError(f"{error} at time t = {t:.6g}") from error
+        self.latest = times, out
         return out

@@ -30,10 +30,7 @@ def save(solution: Solution, path: str | os.PathLike[str], overwrite: bool) -> N
         "format": FORMAT,
         "version": VERSION,
         **{name: getattr(solution, name) for name in (*_FACTS, "k")},
-        # Far from an equilibrium it is slow to compute, and saving after Ctrl-C must be quick.
-        "exploitability": solution.exploitability
-        if solution.converged
-        else solution._exploitability,
+        "exploitability": solution._exploitability_to_save(),
         "exits": _plain(solution.exits),
         "labels": _plain(solution.labels),
         "grid": grid and {"shape": grid.shape, "bounds": grid.bounds, "boundary": grid.boundary},

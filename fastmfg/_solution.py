@@ -1,11 +1,13 @@
 """The public `Solution`, and the error and warning of a solve that falls short."""
 
+import contextlib
+import functools
+import math
 import operator
 import os
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,11 +15,14 @@ from . import _labelled, _plots
 from ._games.grid import GridGame
 from ._grid import Grid
 from ._iterates import Paths, RestIterate, TimeIterate, conserved_hamiltonian
+from ._pickling import Portable
+from ._reading import ChangedError
 from ._space import Space
+from ._witness import RUNNING, STEERING, Witness
 from .kernels.jit import Floats
 
 
-class Solution:
+class Solution(Portable):
     """An equilibrium, or an iterate on the way to one. Solvers and `load` make these.
 
     Attributes:
@@ -43,10 +48,25 @@ class Solution:
         exploitability: float | None = None,
     ) -> None:  # fmt: skip
         self._space, self._source, self._exploitability = space, source, exploitability
-        self.t, self.k, self.exits, self.exit_mass = paths.t, paths.k, exits, paths.exit_mass
-        self.u, self.theta = space.expand(paths.u), space.expand(paths.theta)
+        self._paths = paths
+        self._witness = None if source is None else Witness(source.problem, paths)
+        self.t = None if paths.t is None else paths.t.copy()
+        self.k, self.exits, self.exit_mass = paths.k, exits, paths.exit_mass
         self.converged, self.residual, self.iterations = converged, residual, iterations
         self.sweeps, self.history, self.method, self.scheme = sweeps, history, method, scheme
+
+    @functools.cached_property
+    def u(self) -> Floats:
+        return self._for_the_user(self._paths.u)
+
+    @functools.cached_property
+    def theta(self) -> Floats:
+        return self._for_the_user(self._paths.theta)
+
+    def _for_the_user(self, flat: Floats) -> Floats:
+        """An array that may be written to without changing what is computed on demand."""
+        shaped = self._space.expand(flat)
+        return shaped.copy() if self._source and np.may_share_memory(shaped, flat) else shaped
 
     @property
     def grid(self) -> Grid | None:
@@ -74,16 +94,16 @@ class Solution:
 
         Grid nodes are numbered as in `theta[n].ravel()`.
         """
-        source = self._with_game("rates")
+        source = self._with_game("rates", STEERING)
         rates = source.game._links.matrix(source.terms(self._step(n)).rates[0])
         if (free := self._space.free) is None:
             return rates
-        entries, size = rates.tocoo(), self.theta[(0,) * (self.t is not None)].size
+        entries, size = rates.tocoo(), math.prod(self._space.shape)
         return sp.csr_array((entries.data, (free[entries.row], free[entries.col])), (size, size))
 
     def velocity(self, n: int | None = None) -> Floats:
         """The mean velocity on a grid at time step n: `shape` in 1-D, else (axes, *shape)."""
-        source = self._with_game("velocity")
+        source = self._with_game("velocity", STEERING)
         if not isinstance(source.game, GridGame):
             raise TypeError("velocity needs a game on a grid; use rates(n) on a graph")
         field = self._space.expand(source.game._velocity(source.terms(self._step(n)).rates[0]))
@@ -91,10 +111,10 @@ class Solution:
 
     def hamiltonian(self) -> Floats:
         """H(u, θ) at each time, which a potential game without discount or exits conserves."""
-        game = self._with_game("hamiltonian").game
-        u, theta = (np.atleast_2d(self._space.compress(x)) for x in (self.u, self.theta))
+        game, paths = self._with_game("hamiltonian", RUNNING).game, self._paths
+        times = np.array([np.nan]) if paths.t is None else paths.t
         return conserved_hamiltonian(
-            game, u, theta, np.array([np.nan]) if self.t is None else self.t
+            game, np.atleast_2d(paths.u), np.atleast_2d(paths.theta), times
         )
 
     def h1_distance(self, other: "Solution | tuple[Any, Any]") -> float:
@@ -147,20 +167,23 @@ class Solution:
             raise IndexError(f"n must be a time step from 0 to {len(self.t) - 1}, not {n}")
         return operator.index(n) % len(self.t)
 
-    def _with_game(self, wanted: str) -> TimeIterate | RestIterate:
-        if self._source is None:
+    def _exploitability_to_save(self) -> float | None:
+        # Far from an equilibrium it is slow to compute, and saving after Ctrl-C must be quick.
+        if self.converged and self._source:
+            with contextlib.suppress(ChangedError):  # the arrays are right all the same
+                return self.exploitability
+        return self._exploitability
+
+    def _with_game(
+        self, wanted: str, functions: Collection[str] | None = None
+    ) -> TimeIterate | RestIterate:
+        if self._source is None or self._witness is None:
             raise ValueError(
                 f"{wanted} needs the game, which a file does not hold; "
                 "solve again with this solution as guess"
             )
+        self._witness.refuse_if_changed(wanted, functions)
         return self._source
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The game may hold lambdas, which plain pickle refuses.
-        return {**self.__dict__, "_source": cloudpickle.dumps(self._source)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _source=cloudpickle.loads(state["_source"]))
 
     def __repr__(self) -> str:
         size = " × ".join(f"{side:,}" for side in self._space.shape) + " states"

@@ -187,6 +187,7 @@ def _snapshot(game: Game) -> Game:
     for name in game.defaults:
         _checks.choice(name, "a key of game.defaults", _DEFAULTS)
     _checks.number(game.discount, "discount", least=0)
+    game._refuse_if_changed()
     return copy.copy(game)
 
 

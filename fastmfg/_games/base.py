@@ -10,6 +10,7 @@ import numpy as np
 from .. import _checks
 from .._grid import Grid
 from .._links import Links
+from .._pickling import Portable
 from .._space import Space
 from .._vectors import Workspace
 from ..kernels.jit import Floats, Ints
@@ -91,7 +92,7 @@ class Coarsening:
     error: float | None
 
 
-class Game(abc.ABC):
+class Game(Portable, abc.ABC):
     """The base of `GridGame`, `GraphGame` and `CustomGame`.
 
     Attributes:
@@ -155,6 +156,9 @@ class Game(abc.ABC):
     def _has_jumps(self, u: Floats, theta: Floats, times: Floats) -> bool:
         """Whether some rate is a discontinuous function of u."""
         return False
+
+    def _refuse_if_changed(self) -> None:
+        """Raise if the game promises to keep what its functions read, and could not."""
 
     def _terms(self, u: Floats, theta: Floats, times: Floats, **options: Any) -> Terms:
         terms = Terms.allocate(self._links, times)

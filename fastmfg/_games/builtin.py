@@ -1,7 +1,8 @@
 """What grid and graph games share: quadratic switching costs, NumPy couplings, exits."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,6 +38,12 @@ class BuiltinGame(Game):
             None if interaction is None else WholeCost(interaction, "interaction", space)
         )
         self._potential = Potential(0.0 if potential is None else potential, space)
+
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        if self._potential.varies:  # it remembers its latest rows, which belong to one solve
+            twin._potential = copy.copy(self._potential)
+        return twin
 
     def _open(
         self, doors: Sequence[Ints], names: Sequence[Hashable], exit_cost: Any, inflow: Any

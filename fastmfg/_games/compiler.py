@@ -13,8 +13,9 @@ from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
 from ..kernels import custom
 from ..kernels.custom import SIGNATURE
+from .stand_ins import fingerprint, for_numba
 
-_compiled: dict[Hashable, tuple[Any, list[Any]]] = {}
+_compiled: dict[Hashable, tuple[Any, Any]] = {}
 _compiling = threading.Lock()
 
 
@@ -34,44 +35,28 @@ def python_function(hamiltonian: Any, with_aggregates: bool) -> Any:
 
 
 def compile_hamiltonian(function: Any, with_aggregates: bool, params_ndim: int) -> int:
-    """The address of `function` compiled to `SIGNATURE`. Equal functions are compiled once."""
-    frozen = _frozen_values(function)
-    key = (function.__code__, with_aggregates, params_ndim, *map(_fingerprint, frozen))
+    """The address of a frozen `function` compiled to `SIGNATURE`. Equal ones are compiled once."""
+    key = fingerprint(function), with_aggregates, params_ndim
     with _compiling:
         if key not in _compiled:
-            # Holding the values keeps their identities, which the key may rely on, unique.
-            _compiled[key] = _compile(function, with_aggregates, params_ndim), frozen
+            # The key relies on the function's values, and the machine code points into its arrays.
+            _compiled[key] = _compile(function, with_aggregates, params_ndim), function
         return _compiled[key][0].address
-
-
-def _frozen_values(function: Any) -> list[Any]:
-    """What Numba turns into constants: the closure, the defaults and the globals in use."""
-    names, codes = [], [function.__code__]
-    while codes:
-        code = codes.pop()
-        names += code.co_names
-        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
-    cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    return [*cells, function.__defaults__, *(function.__globals__.get(name) for name in names)]
-
-
-def _fingerprint(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return value.shape, value.dtype.str, hash(value.tobytes())
-    if isinstance(value, tuple):
-        return tuple(map(_fingerprint, value))
-    return (type(value), value) if np.isscalar(value) else id(value)
 
 
 def _compile(function: Any, with_aggregates: bool, params_ndim: int) -> Any:
     if numba.config.DISABLE_JIT:
         return custom.Interpreted(function, with_aggregates, params_ndim)
+    function = for_numba(function)
     # Bounds checks turn a wrong index into an error instead of a wrong answer.
     user = numba.njit(function, boundscheck=True, error_model="numpy", forceinline=True)
     vector, table = numba.float64[::1], numba.types.Array(numba.float64, params_ndim, "C")
-    arguments = (numba.int64, vector, vector, numba.float64, table, vector)
+    arguments = [numba.int64, vector, vector, numba.float64, table, vector]
+    arguments += [vector] * with_aggregates
+    further = list(inspect.signature(function).parameters.values())[len(arguments) :]
+    arguments += [numba.types.Omitted(parameter.default) for parameter in further]
     try:
-        user.compile(arguments + (vector,) * with_aggregates)
+        user.compile(tuple(arguments))
     except (NumbaError, UnsupportedBytecodeError) as error:
         raise TypeError(_explain(function, str(error))) from None
     result = user.nopython_signatures[0].return_type

@@ -1,6 +1,6 @@
 """The public `CustomGame`."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from .. import _checks, _labels
 from .._checks import CostError
 from .._costs import refuse_values
 from .._links import entry_rows, graph_links
+from .._reading import ChangedError, Reading, uneven_crowd
 from .._space import Space
 from .._threads import run, workers
 from .._vectors import clear, peaks
@@ -15,6 +16,7 @@ from ..kernels import custom, operators
 from ..kernels.jit import Floats
 from .base import Game, Terms
 from .compiler import compile_hamiltonian, python_function
+from .frozen import freeze
 from .matrices import read_matrix
 from .probes import has_jumps, structure
 from .responses import Point, aggregate_response, cross_response, far_response
@@ -24,6 +26,8 @@ _FEW_AGGREGATES = 4
 
 class CustomGame(Game):
     """A game with any Hamiltonian, compiled by Numba.
+
+    The game keeps the values that its functions read when it is made.
 
     Args:
         adjacency: a square matrix or NetworkX graph, non-zero on the edges from i to j.
@@ -47,14 +51,18 @@ class CustomGame(Game):
     ) -> None:
         matrix, labels = read_matrix(adjacency, "adjacency", weighted=False)
         super().__init__(Space(matrix.shape[0], labels), discount)
-        self._aggregates = _checks.optional_function(aggregates, "aggregates")
-        self._hamiltonian = hamiltonian
+        self._aggregates = freeze(_checks.optional_function(aggregates, "aggregates"))
+        self._function = freeze(python_function(hamiltonian, aggregates is not None))
         self._sources, self._targets = entry_rows(matrix), matrix.indices.astype(np.int32)
         self._indptr = matrix.indptr.astype(np.int64)
         self._links, self._slots = graph_links(self._space.size, self._sources, self._targets)
         self._params = np.empty(0)
         self._address: int | None = None
         self.params = () if params is None else params
+        crowd = uneven_crowd(self._space.size)
+        self._stated = aggregates and Reading(
+            _call_once, self._aggregates, crowd, self._params.copy()
+        )
 
     @property
     def params(self) -> Floats:
@@ -70,16 +78,20 @@ class CustomGame(Game):
             self._address = self._compile(params.ndim)
         self._params = params
 
-    @property
-    def _function(self) -> Any:
-        return python_function(self._hamiltonian, self._aggregates is not None)
-
     def _compile(self, params_ndim: int) -> int:
         return compile_hamiltonian(self._function, self._aggregates is not None, params_ndim)
 
-    def __copy__(self) -> "CustomGame":
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, _params=self._params.copy())
+    def _refuse_if_changed(self) -> None:
+        if self._stated and self._stated.has_changed():
+            raise ChangedError(
+                "the function aggregates has changed since the game was made: it reads something "
+                "that a game cannot keep, such as a class attribute. Put that in params, "
+                "or make a new game"
+            )
+
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        twin._params = self._params.copy()
         return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -195,3 +207,7 @@ class CustomGame(Game):
         return self._summary(
             size, f"hamiltonian={self._function.__name__}", f"{self._params.size} params"
         )
+
+
+def _call_once(aggregates: Any, theta: Floats, params: Floats) -> Floats:
+    return np.array(aggregates(theta.copy(), 0.0, params.copy()), float)
