@@ -3,22 +3,24 @@
 import contextlib
 import inspect
 import itertools
-import os
+import pickle
+import queue
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import Executor, Future
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from . import _checks
 from ._extras import require
 from ._games.base import Game
+from ._pickling import dumps
 from ._solution import ConvergenceError, Solution
 from ._solve import solve
 from ._threads import one_thread
+from ._workers import Workers, workers_of
 
 Result = Solution | Exception
 
@@ -56,13 +58,13 @@ def sweep(
         raise TypeError(f"executor must have a submit method; got {type(executor).__name__}")
     inspect.signature(solver).bind_partial(None, **options)
     values = list(values)
-    chains = _worker_count(executor) if chains is None else _checks.count(chains, "chains")
+    chains = None if chains is None else _checks.count(chains, "chains")
     job = (make_game, solver, options, _checks.flag(warm_start, "warm_start"))
     results: dict[int, Result] = {}
     outcomes = (
         enumerate(_chain(*job, values))
         if executor is None
-        else _spread(executor, job, values, chains)
+        else _spread(workers_of(executor), job, values, chains)
     )
     if _checks.flag(progress, "progress"):
         outcomes = require("tqdm.auto", "progress").tqdm(outcomes, total=len(values), desc="sweep")
@@ -113,47 +115,40 @@ def _fits(solution: Solution, game: Game) -> bool:
     return same_labels and solution._space.shape == game.shape
 
 
-def _worker_count(executor: Any) -> int:
-    client = getattr(executor, "_client", executor)  # Dask's executor, or its client
-    if hasattr(client, "nthreads"):
-        return sum(client.nthreads().values()) or 1
-    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-
-
 def _spread(
-    executor: Executor, job: tuple[Any, ...], values: list[Any], chains: int
+    workers: Workers, job: tuple[Any, ...], values: list[Any], chains: int | None
 ) -> Iterator[tuple[int, Result]]:
     """One task per point, so that a worker that dies takes no finished solve with it."""
-    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
     # Plain pickle, which process pools use, refuses lambdas.
-    packed = cloudpickle.dumps(job)
-    running: dict[Future[bytes], tuple[int, int, bytes | None]] = {}
+    packed = dumps(job)
+    running: dict[Any, tuple[int, int, Any]] = {}
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def submit(index: int, end: int, last: bytes | None) -> None:
+    def submit(index: int, end: int, last: Any) -> None:
         if index < end:
             try:
-                future = executor.submit(
-                    _solve_point, packed, cloudpickle.dumps(values[index]), last
-                )
+                future = workers.submit(_solve_point, packed, dumps(values[index]), last)
             except Exception as error:
                 future = Future()
                 future.set_exception(error)
             running[future] = index, end, last
+            future.add_done_callback(finished.put)
 
-    ends = np.linspace(0, len(values), min(chains, len(values)) + 1).round().astype(int).tolist()
+    count = int(min(chains or workers.capacity(), len(values)))
+    ends = np.linspace(0, len(values), count + 1).round().astype(int).tolist()
     try:
         for first, end in itertools.pairwise(ends):
             submit(first, end, None)
         while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                index, end, last = running.pop(future)
-                try:
-                    result = cloudpickle.loads(future.result())
-                except Exception as error:
-                    result = error
-                solved = isinstance(result, Solution) and result.converged and job[-1]
-                submit(index + 1, end, future.result() if solved else last)
-                yield index, result
+            future = finished.get()
+            index, end, last = running.pop(future)
+            try:
+                result = pickle.loads(future.result())
+            except Exception as error:
+                result = error
+            solved = isinstance(result, Solution) and result.converged and job[-1]
+            submit(index + 1, end, workers.as_argument(future) if solved else last)
+            yield index, result
     finally:
         for future in running:
             future.cancel()
@@ -161,10 +156,8 @@ def _spread(
 
 def _solve_point(job: bytes, value: bytes, last: bytes | None) -> bytes:
     """Runs on a worker, whose neighbours use the other cores."""
-    make_game, solver, options, warm_start = cloudpickle.loads(job)
-    start = None if last is None else cloudpickle.loads(last)
+    make_game, solver, options, warm_start = pickle.loads(job)
+    start = None if last is None else pickle.loads(last)
     with one_thread():
-        (result,) = _chain(
-            make_game, solver, options, warm_start, [cloudpickle.loads(value)], start
-        )
-    return cloudpickle.dumps(result)
+        (result,) = _chain(make_game, solver, options, warm_start, [pickle.loads(value)], start)
+    return dumps(result)

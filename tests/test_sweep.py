@@ -1,26 +1,39 @@
+import functools
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
+from numba.extending import register_jitable
 from threadpoolctl import threadpool_info
 
 import fastmfg as mfg
 from benchmarks.problems import line
 from fastmfg._threads import workers
+from fastmfg._workers import workers_of
 
 from .support import PAIR, assert_same
 
 OPTIONS = {"initial": (0.9, 0.1), "horizon": 1, "steps": 8}
+LOOPBACK = {
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 def family():
     """Built at run time, so that only cloudpickle can send it to a worker."""
 
+    @register_jitable
+    def positive(x):
+        return max(x, 0.0)
+
     def hamiltonian(i, du, theta, t, params, rates):
-        rates[0] = max(-du[0], 0.0)
+        rates[0] = positive(-du[0])
         return params[0] * theta[i] - rates[0] ** 2 / 2
 
     def make(value):
@@ -56,18 +69,53 @@ def test_on_threads():
 def test_on_a_process_pool():
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
         check_sweep(pool)
+        games = [mfg.models.herding(), mfg.GraphGame(PAIR), family()(3)]
+        solve = functools.partial(mfg.solve, **OPTIONS)
+        for game, found in zip(games, pool.map(solve, games), strict=True):
+            assert_same(found, solve(game))
 
 
-def test_on_a_dask_cluster():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        check_sweep(client)
-        check_sweep(client.get_executor())
+@pytest.fixture(scope="module")
+def client():
+    with LocalCluster(n_workers=2, **LOOPBACK) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_on_a_dask_cluster(client):
+    check_sweep(client)
+    check_sweep(client.get_executor())
+
+
+def test_dask_solves_each_random_replicate(client):
+    def make(_):
+        return mfg.GraphGame(PAIR, potential=np.random.default_rng().random(2))
+
+    for executor in (client, client.get_executor()):
+        found = mfg.sweep(make, [0] * 4, executor=executor, chains=4, **OPTIONS)
+        assert len({solution.u[0, 0] for solution in found}) == 4
+
+
+def test_warm_starts_stay_on_dask_workers(client, monkeypatch):
+    starts, submit = [], client.submit
+
+    def spy(*arguments, **options):
+        starts.append(arguments[-1])
+        return submit(*arguments, **options)
+
+    monkeypatch.setattr(client, "submit", spy)
+    found = mfg.sweep(family(), [1, 1, 1], executor=client, chains=1, **OPTIONS)
+    assert [type(start) for start in starts] == [type(None), Future, Future]
+    assert found[2].iterations < found[0].iterations
+
+
+def test_an_adaptive_cluster_without_workers_gets_a_chain_for_each_to_come():
+    in_process = LOOPBACK | {"processes": False, "protocol": "tcp://"}
+    with LocalCluster(n_workers=0, **in_process) as cluster, Client(cluster) as idle:
+        cluster.adapt(minimum=0, maximum=2, interval="50ms")
+        assert workers_of(idle).capacity() == 2
+        found = mfg.sweep(family(), [1, 1, 1, 1], executor=idle, **OPTIONS)
+    cold = [solution.iterations == found[0].iterations for solution in found]
+    assert cold == [True, False, True, False]
 
 
 def test_workers_use_one_thread():
