@@ -19,8 +19,8 @@ STEERING = ("congestion", "aggregates")
 #: Those that h depends on.
 RUNNING = (*STEERING, "coupling", "interaction", "potential")
 
-# Reading costs at a few of the times takes a small part of one step of a solver.
-_MOST_TIMES, _STEPS_PER_TIME = 6, 16
+# Reading costs at a few of the times takes a part of one step of a solver.
+_FEWEST_TIMES, _MOST_TIMES, _STEPS_PER_TIME = 3, 16, 8
 #: Shares of the highest density, at which a cost that is the same in all states is read.
 _LEVELS = np.array([np.linspace(1, 0, 128, endpoint=False), np.geomspace(1e-2, 1e-16, 128)])
 
@@ -30,8 +30,10 @@ class Witness:
         game, theta = problem.game, np.atleast_2d(paths.theta)
         self._readings: dict[str, Reading] = {}
         if isinstance(game, CustomGame) and game._aggregates:
-            times = NO_TIME if paths.t is None else paths.t
-            self._read("aggregates", game._aggregate, _crowds(theta), times[_steps(len(times))])
+            crowds = _crowds(theta)
+            times = problem.mesh.times if isinstance(problem, Problem) else NO_TIME
+            chosen = [*_spread(0, len(times) - 1, len(crowds) - 1), 0]
+            self._read("aggregates", game._aggregate, crowds, times[chosen])
         if isinstance(game, BuiltinGame):
             for cost in filter(None, (game._coupling, getattr(game, "_congestion", None))):
                 self._read_local(cost, theta)
@@ -74,15 +76,15 @@ class Witness:
                 )
 
 
-def _steps(length: int) -> list[int]:
-    """A few evenly spread times, and the last once more for the uneven crowd."""
-    last = length - 1
-    count = min(1 + last // _STEPS_PER_TIME, _MOST_TIMES)
-    return [last - k * last // count for k in range(count)] + [last]
+def _spread(first: int, last: int, count: int) -> list[int]:
+    return [last - k * (last - first) // max(count - 1, 1) for k in range(count)]
 
 
 def _crowds(theta: Floats) -> Floats:
-    crowds = theta[_steps(len(theta))]
+    """θ at a few times, and then an uneven crowd."""
+    last = len(theta) - 1
+    count = min(max(last, 1), _FEWEST_TIMES + last // _STEPS_PER_TIME, _MOST_TIMES)
+    crowds = theta[[*_spread(min(1, last), last, count), last]]  # costs need not admit θ(0)
     # A cost may vanish at the equilibrium whatever its coefficient.
     crowds[-1] = uneven_crowd(theta.shape[1])
     return crowds

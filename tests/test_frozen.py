@@ -210,6 +210,7 @@ def solved_with(name, c):
         "coupling, of a large crowd": lambda m: c[0] * np.maximum(m - 1.3, 0) ** 2,
         "coupling, beside a wall": lambda m: c[0] * m + 1e20 * (m > 50),
         "interaction": lambda m: c[0] * (m - m.mean()),
+        "interaction, at the start": lambda m: c[0] * np.maximum(m - 1.4, 0) ** 2,
         "congestion": lambda m: 1 + c[0] * m,
         "potential, at one time": lambda x, t: x * (c[0] if 0.25 < t < 0.35 else 1.0),
         "terminal_coupling": lambda m: c[0] * m,
@@ -228,6 +229,7 @@ def solved_with(name, c):
         "coupling, of a large crowd",
         "coupling, beside a wall",
         "interaction",
+        "interaction, at the start",
         "congestion",
         "potential, at one time",
         "terminal_coupling",
@@ -238,14 +240,14 @@ def test_a_changed_function_is_never_used(name, tmp_path):
     found, expected = solved_with(name, c), solved_with(name, [1.0])
     before = pickle.dumps(found)
     c[0] = 1.001
-    uses = {
-        "rates": lambda solution: solution.rates(3).toarray(),
-        "velocity": lambda solution: solution.velocity(3),
-        "hamiltonian": lambda solution: solution.hamiltonian(),
-        "exploitability": lambda solution: solution.exploitability,
-    }
+    uses = (
+        lambda solution: solution.rates(3).toarray(),
+        lambda solution: solution.velocity(3),
+        lambda solution: solution.hamiltonian(),
+        lambda solution: solution.exploitability,
+    )
     unaffected = {"congestion": 0, "terminal_coupling": 3}.get(function, 2)
-    for place, use in enumerate(uses.values()):
+    for place, use in enumerate(uses):
         np.testing.assert_array_equal(use(pickle.loads(before)), use(expected))
         for solution in (found, pickle.loads(pickle.dumps(found))):
             if place < unaffected:
