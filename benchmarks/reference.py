@@ -163,6 +163,10 @@ def _reached(sources: NDArray[np.intp], targets: NDArray[np.intp], start: Flags)
     return reached
 
 
+def no_cost(theta: Floats, t: float) -> Floats:
+    return np.zeros_like(theta)
+
+
 def grid_reference(
     spacing: tuple[float, ...],
     periodic: tuple[bool, ...],

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..reference import Floats, Reference, sweep
+from ..reference import Flags, Floats, Reference, sweep
 
 #: Ten times the default tolerance, and a hundredth of the errors that the tests plant.
 ACCEPTED = 1e-7
@@ -28,7 +28,7 @@ class Errors(NamedTuple):
     value: float
     #: The rates against those that players can choose, relative to each state's total.
     rates: float
-    #: θ against the crowd that the rates produce, relative to its peak at each time.
+    #: θ against the crowd that the rates produce, relative to its peak; and the effect on u.
     crowd: float
     #: The mass that is lost, gained or negative.
     mass: float
@@ -74,18 +74,6 @@ def errors_in_time(game: Reference, ends: Ends, answer: Answer) -> Errors:
     steps, inside = len(u) - 1, ~np.broadcast_to(game.outside, u[0].shape)
     dt = ends.horizon / steps
 
-    last = u[-1] if ends.target is not None else ends.terminal(theta[-1])
-    last = np.where(inside, last, game.exit_cost)
-    error, size = np.empty((2, *u.shape))
-    error[-1], size[-1] = last - u[-1], np.abs(last)
-    for n in reversed(range(steps)):
-        h, _, rates = game.terms(u[n], theta[n + 1], n * dt)
-        defect = u[n + 1] - u[n] + dt * inside * (h - game.discount * u[n])
-        costs = inside * game.cost_sizes(u[n], theta[n + 1], n * dt)
-        step = sp.diags_array(1 + dt * game.discount * inside) - dt * game.generator(rates, len(h))
-        error[n], size[n] = sweep(step, error[n + 1] + defect, size[n + 1] + dt * costs)
-    size = _floored(size, inside)
-
     stray = np.empty(theta.shape)
     stray[0] = ends.initial - theta[0]
     for n, rates in enumerate(answer.rates):
@@ -93,6 +81,22 @@ def errors_in_time(game: Reference, ends: Ends, answer: Answer) -> Errors:
         defect = theta[n] - theta[n + 1] + dt * inside * (arrivals @ theta[n + 1] + game.inflow)
         (moved,) = sweep(sp.eye_array(len(inside)) - dt * arrivals, stray[n] + defect)
         stray[n + 1] = inside * moved - ~inside * theta[n + 1]
+
+    last = u[-1] if ends.target is not None else ends.terminal(theta[-1])
+    last = np.where(inside, last, game.exit_cost)
+    # Of u: its error, its size, and its change if θ were the crowd that the rates produce.
+    swept = np.empty((steps + 1, 3, len(last)))
+    swept[-1] = last - u[-1], np.abs(last), np.zeros(len(last))
+    for n in reversed(range(steps)):
+        h, _, rates = game.terms(u[n], theta[n + 1], n * dt)
+        defect = u[n + 1] - u[n] + dt * inside * (h - game.discount * u[n])
+        costs = inside * game.cost_sizes(u[n], theta[n + 1], n * dt)
+        step = sp.diags_array(1 + dt * game.discount * inside) - dt * game.generator(rates, len(h))
+        surprise = inside * _cost_change(game, theta[n + 1], stray[n + 1], n * dt)
+        swept[n] = sweep(step, *(swept[n + 1] + [defect, dt * costs, dt * surprise]))
+    error, size, effect = swept.swapaxes(0, 1)
+    size = _floored(size, inside)
+
     if ends.target is not None:
         stray[-1] = np.abs(stray[-1]) + np.abs(ends.target - theta[-1])
 
@@ -104,7 +108,7 @@ def errors_in_time(game: Reference, ends: Ends, answer: Answer) -> Errors:
     return Errors(
         value=np.abs(error / size).max(),
         rates=np.max(choices),
-        crowd=(np.abs(stray).max(axis=1) / peak).max(),
+        crowd=np.maximum(np.abs(stray) / peak[:, None], np.abs(effect) / size).max(),
         mass=unaccounted if theta.min() >= 0 else np.inf,
     )
 
@@ -124,6 +128,11 @@ def stationary_errors(game: Reference, answer: Answer) -> Errors:
     u = np.where(stranded, u[~stranded].max() + 1, u)
     playing, k = inside & ~stranded, answer.k or 0.0
 
+    arrivals = _generator(rates).T
+    step = sp.eye_array(len(u)) / RELAXATION_TIME - arrivals
+    (moved,) = sweep(step, inside * (arrivals @ theta + game.inflow))
+    stray = np.where(playing, moved, -theta)
+
     h, _, own_rates = game.terms(u, theta)
     defect, costs = h - game.discount * u - k, game.cost_sizes(u, theta) + abs(k)
     if ergodic:
@@ -134,30 +143,33 @@ def stationary_errors(game: Reference, answer: Answer) -> Errors:
     # k is a cost per unit of time, so one unit makes its error comparable with that of u.
     pace = 1.0 if ergodic else game.discount or 1 / RELAXATION_TIME
     step = sp.diags_array(np.where(playing, pace, 1.0)) - game.generator(own_rates, len(u))
-    error, size = sweep(
+    error, size, effect = sweep(
         step,
         np.where(inside, playing * defect, game.exit_cost - u),
         np.where(inside, playing * costs, np.abs(game.exit_cost)),
+        playing * _cost_change(game, theta, stray),
     )
     size = _floored(size, playing)
 
-    arrivals = _generator(rates).T
-    step = sp.eye_array(len(u)) / RELAXATION_TIME - arrivals
-    (moved,) = sweep(step, inside * (arrivals @ theta + game.inflow))
     unaccounted = answer.exit_mass[0] / arriving - 1 if arriving else theta.sum() - 1
     chosen = sp.csr_array(sp.diags_array(1.0 * ~stranded) @ rates)
     return Errors(
         value=np.abs(error / size).max(),
         rates=game.without_edges_from(stranded).rate_error(u, theta, chosen, size),
-        crowd=np.abs(np.where(playing, moved, theta)).max() / theta.max(),
+        crowd=np.maximum(np.abs(stray) / theta.max(), np.abs(effect) / size).max(),
         mass=abs(unaccounted) if theta.min() >= 0 else np.inf,
     )
+
+
+def _cost_change(game: Reference, theta: Floats, stray: Floats, t: float = 0.0) -> Floats:
+    """With a cost such as ln θ, an error in θ matters even where it is tiny beside the peak."""
+    return game.cost(np.maximum(theta + stray, theta / 10), t) - game.cost(theta, t)
 
 
 def _generator(rates: sp.csr_array) -> sp.csr_array:
     return rates - sp.diags_array(rates.sum(axis=1))
 
 
-def _floored(size: Floats, counted: Floats) -> Floats:
+def _floored(size: Floats, counted: Flags) -> Floats:
     """A state without costs has the usual size of the others; huge ones cannot lift that past 1."""
     return np.maximum(size, np.minimum(size[..., counted], 1.0).mean() or 1.0)

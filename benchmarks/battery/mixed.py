@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 import fastmfg as mfg
 
-from ..reference import Flags, Floats, Reference, graph_reference, grid_reference
+from ..reference import Flags, Floats, Reference, graph_reference, grid_reference, no_cost
 from . import choices
 from .checks import Ends
 from .ingredients import COUPLINGS, STARTS, Box, huge_costs, network, pick, scattered
@@ -126,7 +126,7 @@ def _grid(random: Generator, recipe: Recipe, *, on_line: bool) -> Stage:
     resistance, power = np.exp(box.waves() / 2), pick(random, [0.5, 1])
     # The game is monotone while the power is at most 4(q - 1)/q.
     congestion = {None: None, "fixed": resistance, "growing": lambda m: (1 + m) ** power}
-    reference = grid_reference(box.spacing, box.periodic, box.free, recipe.viscosity, np.multiply)
+    reference = grid_reference(box.spacing, box.periodic, box.free, recipe.viscosity, no_cost)
     reference.exponent = recipe.exponent
     if recipe.congestion == "fixed":
         reference.congestion = lambda _: resistance.ravel()
@@ -186,7 +186,7 @@ def _graph(random: Generator, recipe: Recipe) -> Stage:
         inflow=inflow,
         obstacle=random.permutation(size) <= size // 5,
     )
-    reference = replace(graph_reference(mobility, base, np.multiply), max_rates=recipe.max_rate)
+    reference = replace(graph_reference(mobility, base, no_cost), max_rates=recipe.max_rate)
     bound = recipe.max_rate if recipe.max_rate < np.inf else None
 
     def make_game(**costs: Any) -> mfg.GraphGame:
