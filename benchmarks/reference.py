@@ -40,8 +40,10 @@ class Reference:
     inflow: Floats | float = 0.0
 
     def with_exits(self, exits: Flags, exit_cost: Floats, inflow: Floats) -> "Reference":
-        ends = {"outside": self.outside | exits, "exit_cost": exits * exit_cost, "inflow": inflow}
-        return replace(self.without_edges_from(exits), **ends)
+        closed = self.without_edges_from(exits)
+        return replace(
+            closed, outside=self.outside | exits, exit_cost=exits * exit_cost, inflow=inflow
+        )
 
     def without_edges_from(self, states: Flags) -> "Reference":
         kept = ~states[self.sources]

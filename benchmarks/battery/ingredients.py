@@ -26,7 +26,7 @@ STARTS = ("smooth", "block", "point")
 
 
 def pick(random: Generator, options: Sequence[Option]) -> Option:
-    return options[random.integers(len(options))]
+    return options[int(random.integers(len(options)))]
 
 
 class Box:
