@@ -31,6 +31,14 @@ def refuse_values(
         raise CostError(f"{name} gave {values[n, state]:g} in {place}{when}{hint}")
 
 
+def attempt(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function. One that raises, as `math.log` does, has refused like a NaN."""
+    try:
+        return function(*arguments)
+    except (ArithmeticError, ValueError) as error:
+        raise CostError(f"{name} raised {type(error).__name__}: {error}") from error
+
+
 def _same(a: Floats, b: Floats) -> bool:
     return bool(((np.abs(a - b) <= 1e-12 * np.abs(b)) | (a == b) | np.isnan(a + b)).all())
 
@@ -45,9 +53,9 @@ class _Cost:
 
     def _call(self, density: Floats) -> Floats:
         if self._vectorizes:
-            result, _ = _truncation.watch(self.function, [density], self.name)
+            result, _ = attempt(self.name, _truncation.watch, self.function, [density], self.name)
         else:
-            result = _truncation.call(self.function, density)
+            result = attempt(self.name, _truncation.call, self.function, density)
         return self._read(result, density.shape)
 
     def _read(self, result: Any, shape: tuple[int, ...]) -> Floats:
@@ -188,9 +196,9 @@ class WholeCost(_Cost):
         return out
 
 
-def directional_derivative(function: Map, theta: Floats) -> Map:
+def directional_derivative(function: Map, theta: Floats, fineness: float = 1e-7) -> Map:
     """The derivative of a row-wise function of θ, by differences that never leave θ ≥ 0."""
-    step = 1e-7 * np.maximum(peaks(theta), 1e-30)[:, None]
+    step = fineness * np.maximum(peaks(theta), 1e-30)[:, None]
     base: list[Floats] = []
 
     def derivative(direction: Floats) -> Floats:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ._games.base import Game, Terms
+from ._games.base import Game, Mixing, Terms
+from ._vectors import clear
 from .kernels import operators
 from .kernels.jit import Floats
 
@@ -15,7 +16,7 @@ class Easing:
     reaction: float = 1.0
     #: Every edge gets this multiple of its typical rate as a base rate: viscosity, on a grid.
     stirring: float = 0.0
-    #: The width over which kinks and jumps in the rates are smoothed.
+    #: The width over which kinks in the rates are smoothed.
     smoothing: float = 0.0
     #: In a stationary game, the weight of the terms that keep every θ positive and u bounded.
     barrier: float = 0.0
@@ -23,8 +24,13 @@ class Easing:
     stragglers: float = 0.0
     #: In planning, how far the last θ may exceed the target per unit of terminal cost.
     lenience: float = 0.0
-    #: Whether h is what the smoothed rates cost in the unsmoothed game.
-    policy_cost: bool = False
+    #: How players mix actions, in a game whose rates jump.
+    mixing: Mixing | None = None
+
+    @property
+    def as_stated(self) -> bool:
+        """Whether this is the game itself, perhaps with players who mix at no extra price."""
+        return self == Easing(mixing=self.mixing) and not (self.mixing and self.mixing.charged)
 
     def seen(self, theta: Floats) -> Floats:
         if self.reaction == 1:
@@ -37,8 +43,11 @@ class Easing:
         """Fill `terms` for the deformed game."""
         game._evaluate(
             terms, u, self.seen(theta), theta, derivatives=derivatives, smoothing=self.smoothing,
-            policy_cost=self.policy_cost,
+            mixing=self.mixing,
         )  # fmt: skip
+        if self.mixing and not self.mixing.charged:  # the mixture is given, and does not follow u
+            clear(terms.curvature)
+            terms.cross = None
         if self.stirring:
             extra = self.stirring * game._stirring()[None]
             terms.rates += extra

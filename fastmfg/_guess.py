@@ -54,7 +54,9 @@ def _from_array(value: Any, space: Space, t: Floats | None) -> Floats:
 
 def _from_solution(solution: Solution, space: Space, t: Floats | None) -> tuple[Floats, Floats]:
     source = solution._space
-    both = np.stack((solution.theta, solution.u)).reshape(2, -1, *source.shape)
+    # A dead end has an infinite cost, which says nothing about another game.
+    u = np.where(solution.u == np.inf, 0.0, solution.u)
+    both = np.stack((solution.theta, u)).reshape(2, -1, *source.shape)
     if solution.t is not None:
         # A stationary state is closest to the middle of a long run.
         position = (np.array([0.5]) if t is None else t / t[-1]) * (len(solution.t) - 1)

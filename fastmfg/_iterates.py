@@ -1,11 +1,12 @@
 """A solver's state together with its problem: what a `Solution` computes from on demand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ._games.base import Game, Terms
+from ._checks import CostError
+from ._games.base import Game, Mixing, Terms
 from ._problem import Problem
 from ._response import exploitability
 from ._rest import NO_TIME, RestProblem
@@ -29,7 +30,7 @@ class Paths:
 class _Iterate:
     problem: Any
     state: Floats
-    smoothing: float
+    mixing: Mixing | None
 
     @property
     def game(self) -> Game:
@@ -60,30 +61,40 @@ class TimeIterate(_Iterate):
                 w * theta[n + 1] + (1 - w) * theta[step],
                 mesh.times[step],
             )
-        return self.game._terms(*at, derivatives=False, smoothing=self.smoothing)
+        mixing = self.mixing if n < mesh.size else None
+        mixing = mixing and replace(mixing, centre=mixing.centre[n : n + 1])
+        return self.game._terms(*at, derivatives=False, mixing=mixing)
 
     def exploitability(self) -> float:
-        return exploitability(self.problem, self.state, self.smoothing)
+        return exploitability(self.problem, self.state, self.mixing)
 
 
 class RestIterate(_Iterate):
     problem: RestProblem
 
     def paths(self) -> Paths:
-        game, terms, (u, theta) = self.game, self.terms(0), self.state[:, 0]
+        game, (u, theta) = self.game, self.state[:, 0]
+        try:
+            terms = self.terms(0)
+        except CostError:  # a failed solve still shows its iterate
+            terms = Terms.allocate(game._links, NO_TIME)
+            terms.h[:] = terms.flow[:] = np.nan
         if exits := game._exits:
+            u = u.copy()
+            u[self.problem.doomed] = np.inf
             return Paths(None, u, theta, exit_mass=exits.totals(terms.flow[0, exits.states]))
-        k = float(theta @ (terms.h[0] - game.discount * u) / theta.sum())
+        k = float(theta @ terms.h[0] / theta.sum())
         if game.discount:
-            return Paths(None, u + k / game.discount, theta)
+            u = self.problem.centred(self.state) + np.nan_to_num(k) / game.discount
+            return Paths(None, u, theta)
         return Paths(None, u, theta, k)
 
     def terms(self, n: int) -> Terms:
         u, theta = self.state
-        return self.game._terms(u, theta, NO_TIME, derivatives=False, smoothing=self.smoothing)
+        return self.game._terms(u, theta, NO_TIME, derivatives=False, mixing=self.mixing)
 
     def exploitability(self) -> float:
-        return RestEquations(self.problem, Workspace()).exploitability(self.state, self.smoothing)
+        return RestEquations(self.problem, Workspace()).exploitability(self.state, self.mixing)
 
 
 def conserved_hamiltonian(game: Game, u: Floats, theta: Floats, times: Floats) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ._verdict import UNUSABLE, Verdict
 from .kernels.jit import Floats
 
 
@@ -23,9 +24,8 @@ class Monitor:
         self.iterations = 0
         #: (iteration, residual) wherever the residual was measured.
         self._history, self._recorded = np.empty((64, 2)), 0
-        self.residual = math.inf
-        #: Whether that residual belongs to an easier game on the way.
-        self.eased = False
+        #: On the latest iterate that was examined. It may belong to an easier game on the way.
+        self.verdict = UNUSABLE
         #: Pairs of sweeps, those on coarse grids counted by their size.
         self.sweeps = 0.0
         #: Gives the latest state on the user's grid.
@@ -42,18 +42,17 @@ class Monitor:
     def history(self) -> Floats:
         return self._history[: self._recorded]
 
-    def after_step(self, residual: float | None, eased: bool = False) -> None:
+    def after_step(self, verdict: Verdict | None) -> None:
         self.iterations += 1
-        self.eased = eased
-        if residual is not None:
-            self.record(residual)
+        if verdict is not None:
+            self.record(verdict)
         if self.bar is not None:
             self.bar.update()
         if self.report:
             self.report()
 
-    def record(self, residual: float) -> None:
-        self.residual = residual
+    def record(self, verdict: Verdict) -> None:
+        self.verdict, residual = verdict, verdict.residual
         if self._recorded and self._history[self._recorded - 1, 0] == self.iterations:
             self._recorded -= 1
         if self._recorded == len(self._history):

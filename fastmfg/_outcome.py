@@ -3,19 +3,27 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ._games.base import Mixing
+from ._verdict import Verdict
 from .kernels.jit import Floats
 
 
 @dataclass
 class Outcome:
     state: Floats
-    residual: float
-    converged: bool
+    #: What the problem's judge said of the state.
+    verdict: Verdict
     #: Why it did not converge, and what may help.
     reason: str = ""
-    #: The width over which the state's rates smooth the game's jumps.
-    smoothing: float = 0.0
+    #: How the state's players mix their actions, if they do.
+    mixing: Mixing | None = None
     #: What to warn the user of, even after convergence.
     remark: str = ""
     #: The problem that was solved, if the method had to change it.
     problem: Any = None
+    #: The last refusal of a user's function, if that is what stopped the method.
+    refusal: ValueError | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.verdict.converged

@@ -43,6 +43,8 @@ def _fields(solution: "Solution") -> dict[str, Floats]:
 
 
 def _walled(grid: Grid | None, values: Floats) -> Any:
+    if np.isinf(values).any():  # the cost of a dead end
+        values = np.ma.masked_invalid(values)
     if grid is None or grid.mask is None:
         return values
     free = grid.mask.any(axis=2) if grid.ndim == 3 else grid.mask
@@ -81,7 +83,7 @@ def _draw(
             grid.axes[0] if grid else np.arange(len(values)), values, "-" if grid else "."
         )
         return line.set_ydata
-    bars = axes.bar(range(len(values)), values, tick_label=_names(solution))
+    bars = axes.bar(range(len(values)), np.ma.filled(values, np.nan), tick_label=_names(solution))
     _write_names(solution, axes.get_xticklabels())
     axes.tick_params("x", labelrotation=90 * (len(values) > _MOST_CURVES))
     return lambda new: [bar.set_height(value) for bar, value in zip(bars, new, strict=True)]

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ._costs import WholeCost
-from ._games.base import Coarsening, Game
+from ._games.base import Coarsening, Game, Mixing
 from ._links import reached_from
 from ._mesh import Mesh
+from ._threads import run
+from .kernels.equations import scale_rows
 from .kernels.jit import Flags, Floats
 
 
@@ -54,8 +56,7 @@ class Problem:
             state[0][:, self.game._exits.states] = self.game._exits.cost
 
     def restore_mass(self, state: Floats) -> None:
-        theta = state[1, 1:]
-        theta *= (self.totals / np.maximum(theta.sum(axis=1), 1e-300))[:, None]
+        run(scale_rows, state[1].size, self.totals, state[1, 1:])
 
     def cold_start(self) -> Floats:
         open_box = self.game.grid and self.game._links.lattice
@@ -75,8 +76,8 @@ class Problem:
             return sources
         return reached_from(self.game._links.matrix(self.game._edges()), sources)
 
-    def has_jumps(self, state: Floats) -> bool:
-        return self.game._has_jumps(state[0, :-1], state[1, 1:], self.mesh.times)
+    def mixing(self, state: Floats) -> Mixing | None:
+        return self.game._mixing(state[0, :-1], state[1, 1:], self.mesh.times)
 
     def ladder(self) -> list[Coarsening]:
         return self.game._ladder()

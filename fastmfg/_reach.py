@@ -1,14 +1,25 @@
 """What a game's graph alone says about where players can go."""
 
+import contextlib
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
+from ._checks import CostError
+from ._easing import Easing
+from ._equations import Equations
 from ._games.base import Game
 from ._problem import Problem
+from ._response import respond_best
+from ._sweeps import Sweeps
+from ._vectors import Workspace
 from .kernels.jit import Floats
 
 _UNITS = 2**30
+# A final cost of this size outweighs all running costs.
+_OVERRIDING = 1e30
 
 
 def refuse_unreachable(problem: Problem) -> None:
@@ -37,6 +48,37 @@ def refuse_unreachable(problem: Problem) -> None:
             f"target is unreachable: a mass of {stranded:.3g} in initial has no path to the "
             "states where target wants it"
         )
+
+
+def explain_failed_plan(problem: Problem, state: Floats) -> str:
+    """What is known about a target that a method did not reach."""
+    assert problem.target is not None
+    with contextlib.suppress(CostError):
+        for cost in (state[0, -1], state[1, -1] - problem.target, problem.initial - problem.target):
+            if problem.game._bounds_rates() and _separates(problem, cost):
+                return (
+                    "the target is unreachable: max_rates does not let the players get there "
+                    "within the horizon"
+                )
+    if not problem.target.all():
+        return (
+            "the solver stalled. No finite cost empties a state, so it may help to give the "
+            "target a little mass everywhere"
+        )
+    return ""
+
+
+def _separates(problem: Problem, cost: Floats) -> bool:
+    """Whether the target has a lower mean of this final cost than any rates can bring about."""
+    assert problem.target is not None
+    if not 0 < np.ptp(cost) < np.inf:
+        return False
+    cost = _OVERRIDING * (cost - cost @ problem.target) / np.ptp(cost)
+    racing = replace(problem, terminal=cost, target=None)
+    state = racing.cold_start()
+    respond_best(Sweeps(Equations(racing, Workspace())), state, Easing())
+    least = problem.initial @ state[0, 0] / problem.mesh.fading(problem.game.discount)[0]
+    return bool(least > 1e-4 * _OVERRIDING)
 
 
 def describe_components(game: Game, theta: Floats) -> str:

@@ -7,22 +7,26 @@ import numpy as np
 from ._checks import CostError
 from ._easing import Easing
 from ._equations import Equations
+from ._games.base import Mixing
 from ._problem import Problem
 from ._sweeps import Sweeps
-from ._vectors import Workspace, combine, peaks
+from ._vectors import Workspace, peaks
 from .kernels.jit import Floats
 
 _MOST_PASSES = 200
+# An exploitability this small against the costs themselves is rounding.
+_ROUNDING = 1e-11
 
 
-class _Settling:
-    """Tells when corrections have reached rounding."""
+class Settling:
+    """Tells when corrections have reached `tol` in every state, or rounding."""
 
     def __init__(self, tol: float) -> None:
         self._tol, self._best, self._idle = tol, np.inf, 0
 
     def done(self, change: Floats, whole: Floats) -> bool:
-        size = peaks(change).max() / max(peaks(whole).max(), 1e-300)
+        largest = max(peaks(whole).max(), 1e-300)
+        size = peaks(change / (np.abs(whole) + 1) if largest > 10 else change / largest).max()
         self._best, self._idle = (
             (size, 0) if size < 0.9 * self._best else (self._best, self._idle + 1)
         )
@@ -31,22 +35,15 @@ class _Settling:
 
 def respond_best(sweeps: Sweeps, state: Floats, easing: Easing, tol: float = 1e-13) -> None:
     """Replace u by the value of the best response to θ, by policy iteration."""
-    equations, settling = sweeps.equations, _Settling(tol)
+    settling = Settling(tol)
     for _ in range(_MOST_PASSES):
-        equations.evaluate(state, easing, derivatives=False)
-        change = equations.residual[0]
-        if equations.problem.target is not None:
-            change[-1] = 0.0
-        sweeps.factor()
-        sweeps.backward.sweep(change, False)
-        combine(-1.0, change, 1.0, state[0])
-        if settling.done(change, state[0]):
+        if settling.done(sweeps.improve_values(state, easing), state[0]):
             return
 
 
 def follow_rates(sweeps: Sweeps, state: Floats, easing: Easing, tol: float = 1e-13) -> None:
     """Replace θ by the distribution that the rates of u produce."""
-    equations, settling, theta = sweeps.equations, _Settling(tol), state[1]
+    equations, settling, theta = sweeps.equations, Settling(tol), state[1]
     for _ in range(_MOST_PASSES):
         equations.evaluate(state, easing, derivatives=False)
         change = equations.residual[1]
@@ -58,43 +55,57 @@ def follow_rates(sweeps: Sweeps, state: Floats, easing: Easing, tol: float = 1e-
             return
 
 
-def exploitability(problem: Problem, state: Floats, smoothing: float = 0.0) -> float:
-    """The mean cost saved by a best response to the crowd that the state's own rates produce."""
+def exploitability(problem: Problem, state: Floats, mixing: Mixing | None = None) -> float:
+    """The mean cost saved by a best response to the crowd that the state's own rates produce.
+
+    It is below zero only if those rates are better than any that players can choose.
+    """
     if problem.target is not None:
         problem = replace(problem, terminal=state[0, -1].copy(), target=None)
-    sweeps = Sweeps(Equations(problem, Workspace()))
+    sweeps, easing = Sweeps(Equations(problem, Workspace())), Easing(mixing=mixing)
     state = state.copy()
     try:
-        follow_rates(sweeps, state, Easing(smoothing=smoothing))
-        paid = state[0] - _overestimate(sweeps, state, smoothing)
-        state[0] = paid
+        # The rates stay those of the solution. Were they to follow the new crowd, an equilibrium
+        # that is unstable under such feedback would drift away from itself.
+        moved = _with_fixed_rates(sweeps, state, easing, forward=True)
+        np.maximum(state[1] - moved, 1e-16 * state[1], out=state[1])
+        state[0] -= _with_fixed_rates(sweeps, state, easing, forward=False)
+        paid = state[0].copy()
         respond_best(sweeps, state, Easing())
     except CostError:  # this crowd leaves the domain of the costs
         return np.inf
-    saved = paid - state[0]
-    total, mass = problem.initial @ saved[0], problem.initial.sum()
+    saved, rounding = _mean(problem, paid - state[0]), _ROUNDING * _mean(problem, np.abs(paid))
+    return 0.0 if -rounding <= saved < 0 else saved
+
+
+def _mean(problem: Problem, u: Floats) -> float:
+    """The mean of u over all players, each at the time of entering."""
+    total, mass = problem.initial @ u[0], problem.initial.sum()
     if (inflow := problem.game._inflow) is not None:
-        total += problem.mesh.flow_step @ (problem.mesh.stage_u(saved) * inflow).sum(axis=1)
+        total += problem.mesh.flow_step @ (problem.mesh.stage_u(u) * inflow).sum(axis=1)
         mass += problem.mesh.horizon * inflow.sum()
-    return float(np.maximum(total / mass, 0.0))
+    return float(total / mass)
 
 
-def _overestimate(sweeps: Sweeps, state: Floats, smoothing: float) -> Floats:
-    """u less the cost of following u's rates. With the rates fixed, the equation is linear."""
-    equations = sweeps.equations
-    equations.evaluate(state, Easing(smoothing=smoothing, policy_cost=True), derivatives=False)
+def _with_fixed_rates(sweeps: Sweeps, state: Floats, easing: Easing, *, forward: bool) -> Floats:
+    """What to subtract from θ, or from u, to solve its equation, which fixed rates make linear."""
+    equations, mesh, links = sweeps.equations, sweeps.equations.mesh, sweeps.equations.links
+    equations.evaluate(state, easing, derivatives=False)
     sweeps.factor()
-    defect, mesh, links = equations.residual[0], equations.mesh, equations.links
-    total, change, settling = np.zeros(defect.shape), defect.copy(), _Settling(1e-13)
+    rates, defect = equations.terms.rates, equations.residual[int(forward)]
+    sweeper = sweeps.forward if forward else sweeps.backward
+    total, change, settling = np.zeros(defect.shape), defect.copy(), Settling(1e-13)
     for _ in range(_MOST_PASSES):
-        sweeps.backward.sweep(change, False)
+        sweeper.sweep(change, forward)
         total += change
-        if sweeps.backward.exact or settling.done(change, state[0]):
+        if sweeper.exact or settling.done(change, state[int(forward)]):
             break
-        stage = mesh.stage_u(total)
-        gain = (
-            links.generator(equations.terms.rates, stage) - equations.problem.game.discount * stage
-        )
-        change[:-1] = defect[:-1] + np.diff(total, axis=0) + mesh.value_step[:, None] * gain
-        change[-1] = 0.0
+        if forward:
+            flow = links.transport(rates, mesh.stage_theta(total))
+            change[1:] = defect[1:] - np.diff(total, axis=0) + mesh.flow_step[:, None] * flow
+        else:
+            stage = mesh.stage_u(total)
+            gain = links.generator(rates, stage) - equations.problem.game.discount * stage
+            change[:-1] = defect[:-1] + np.diff(total, axis=0) + mesh.value_step[:, None] * gain
+        change[0 if forward else -1] = 0.0
     return total

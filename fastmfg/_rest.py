@@ -7,15 +7,15 @@ discount, the true value is then u + k/ρ. With exits k is 0. A weak solution ha
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ._games.base import Coarsening, Game, Terms
+from ._games.base import Coarsening, Game, Mixing, Terms
 from ._links import reached_from
-from .kernels.jit import Flags, Floats
+from .kernels.jit import Flags, Floats, Ints
 
 NO_TIME = np.array([np.nan])
 
@@ -27,6 +27,13 @@ def _leading_to(graph: sp.csr_array, goals: Flags) -> Flags:
 @dataclass(frozen=True)
 class RestProblem:
     game: Game
+    #: States whose cost is infinite. `game` has no way into them, and treats them as exits.
+    doomed: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+
+    @property
+    def ergodic(self) -> bool:
+        """Whether players pay for ever and in full, so that only k and differences of u count."""
+        return not (self.game.discount or self.game._exits)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -44,12 +51,20 @@ class RestProblem:
         else:
             state[1] /= state[1].sum()
 
+    def centred(self, state: Floats) -> Floats:
+        """u without the constant that k stands for, whose rounding could swallow the costs."""
+        u, theta = state[:, 0]
+        if self.game._exits:
+            return u
+        u = u - u[np.argmax(theta)]
+        return u - theta @ u / theta.sum()
+
     def cold_start(self) -> Floats:
         size = self.shape[2]
         return self.state(np.zeros(size), np.full(size, 1 / size))
 
-    def has_jumps(self, state: Floats) -> bool:
-        return self.game._has_jumps(state[0], state[1], NO_TIME)
+    def mixing(self, state: Floats) -> Mixing | None:
+        return self.game._mixing(state[0], state[1], NO_TIME)
 
     def ladder(self) -> list[Coarsening]:
         return self.game._ladder()
@@ -74,10 +89,8 @@ class RestProblem:
     def weak(self) -> bool:
         """Whether some states can stay empty at a cost above k; else h - ρu = k holds in all."""
         game, links = self.game, self.game._links
-        if game.discount:
+        if not self.ergodic:
             return False
-        if game._exits:
-            return not _leading_to(links.matrix(game._edges()), self.exits).all()
         idle = self.flat_terms.rates[0]
         if game.grid and links.lattice and (idle[:, links.used] > 0).all():
             return False
@@ -102,29 +115,68 @@ class RestProblem:
         ends = self.game._links.ends
         return bool(((self.game._edges() > 0) & ~states[ends] & states[ends[::-1]]).any())
 
-    def refuse_if_unbalanced(self) -> None:
-        """A stationary state needs all who enter to leave."""
+    def slowest_rate(self, theta: Floats, pace: float) -> float:
+        """The inverse of the time over which errors add up, as far as the game shows it."""
         game = self.game
-        if game._exits and game._inflow is None:
-            raise ValueError("a stationary game with exits needs inflow, or it is empty")
-        if game._inflow is None:
-            return
-        if not game._exits:
-            raise ValueError(
-                "a stationary game with inflow needs exits, or its mass grows for ever"
-            )
-        trapped = (game._inflow > 0) & ~_leading_to(game._links.matrix(game._edges()), self.exits)
-        if trapped.any():
-            state = game._space.describe(int(np.argmax(trapped)))
-            raise ValueError(f"inflow enters {state}, from which no path leads to one of the exits")
+        if game._inflow is not None:
+            # By Little's law this is the mean stay; where nobody is, it may be far longer.
+            return game.discount or 1e-4 * min(pace, game._inflow.sum() / max(theta.sum(), 1e-100))
+        if game.discount or game.grid:
+            return game.discount or pace
+        idle = self.flat_terms.rates
+        return max(idle[idle > 0].min(initial=pace), 1e-12 * pace)
 
     def balance(self, state: Floats) -> None:
-        """Scale a converged θ, by no more than its error, so that as many leave as enter."""
+        """Scale a nearly stationary θ, within its error, so that as many leave as enter."""
         game = self.game
-        assert game._inflow is not None
+        if game._exits is None or game._inflow is None:
+            return
         for _ in range(50):  # rates may depend on θ
             flow = game._terms(state[0], state[1], NO_TIME, derivatives=False).flow
             ratio = game._inflow.sum() / flow[0, self.exits].sum()
-            if not 1e-14 < abs(ratio - 1) < 1e-3:
+            if not 1e-14 < abs(ratio - 1) < 1e-6:
                 break
             state[1] *= ratio
+
+
+def stationary_problem(game: Game) -> RestProblem:
+    """Refuse a game in which not all who enter can leave, and set its dead ends apart."""
+    if game._exits and game._inflow is None:
+        raise ValueError("a stationary game with exits needs inflow, or it is empty")
+    problem = RestProblem(game)
+    if game._inflow is None:
+        return problem
+    if not game._exits:
+        raise ValueError("a stationary game with inflow needs exits, or its mass grows for ever")
+    trapped = _never_sure_to_reach(game, problem.exits)
+    if (stuck := trapped & (game._inflow > 0)).any():
+        raise ValueError(
+            f"inflow enters {game._space.describe(int(np.argmax(stuck)))}, from which no path "
+            "is sure to lead to one of the exits"
+        )
+    if game.discount or not trapped.any():
+        return problem
+    # Nobody can be in a dead end, so its costs are those of an empty state, and are paid for ever.
+    dead = ~_leading_to(game._links.matrix(game._edges()), problem.exits)
+    crowd = np.where(trapped, 0.0, 1 / len(dead))[None]
+    costs = game._terms(np.zeros(crowd.shape), crowd, NO_TIME, derivatives=False).h[0]
+    if (gaining := dead & (costs < 0)).any():
+        raise ValueError(
+            f"{game._space.describe(int(np.argmax(gaining)))} has a negative cost and no path to "
+            "an exit, so players would stay for ever; give the game a discount"
+        )
+    free = dead & ~_leading_to(game._links.matrix(_forced(game)), costs > 0)
+    doomed = np.flatnonzero(_never_sure_to_reach(game, problem.exits | free))
+    return RestProblem(game._without(doomed, np.flatnonzero(free)), doomed)
+
+
+def _forced(game: Game) -> Floats | float:
+    return 0.0 if (forced := game._forced_rates()) is None else forced
+
+
+def _never_sure_to_reach(game: Game, goals: Flags) -> Flags:
+    """The states from which no choice of rates reaches the goals with probability 1."""
+    links, edges, lost = game._links, game._edges(), np.zeros(len(goals), bool)
+    while (cut_off := ~(_leading_to(links.matrix(edges * ~lost[links.ends]), goals) | lost)).any():
+        lost = _leading_to(links.matrix(_forced(game)), lost | cut_off)
+    return lost

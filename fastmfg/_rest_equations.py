@@ -1,15 +1,15 @@
-"""The stationary equations at a state, and their convergence test."""
+"""The stationary equations at a state."""
 
 import math
 
 import numpy as np
 
 from ._easing import Easing
-from ._games.base import Terms
+from ._games.base import Mixing, Terms
 from ._linear.choice import choose_sweeper
 from ._mesh import Mesh
 from ._problem import Problem
-from ._response import exploitability
+from ._response import Settling, exploitability
 from ._rest import NO_TIME, RestProblem
 from ._vectors import Workspace
 from .kernels.jit import Floats
@@ -25,29 +25,31 @@ class RestEquations:
             self.links, NO_TIME, workspace, self.defect[:1], self.defect[1:]
         )
         self.sweeper = choose_sweeper(self.links, 1, workspace, "rest")
-        self.k = self.barrier = 0.0
+        self.k = self.barrier = self.leaving = 0.0
         self.sweep_count = 0
         # The largest sizes come from the game, so that no wild iterate can excuse its own errors.
         flat, uniform = problem.flat_terms, np.full(self.links.size, 1 / self.links.size)
         costs = flat.h[0] - (0.0 if self.game._exits else flat.h.mean())
-        self._largest_cost = self._cost_size(flat, costs, uniform) + 1e-4 * np.abs(flat.h).mean()
+        self.largest_cost = self._cost_size(flat, costs, uniform) + 1e-4 * np.abs(flat.h).mean()
         mobility = max(flat.curvature.sum(), self.game._stirring().sum() / self.links.size)
         if self.game._exits and self.game._inflow is not None:
-            self._largest_cost += (
-                np.ptp(self.game._exits.cost) + self._largest_cost * self.game._inflow.sum()
+            self.largest_cost += (
+                np.ptp(self.game._exits.cost) + self.largest_cost * self.game._inflow.sum()
             )
-        speed = flat.rates.sum() / self.links.size + math.sqrt(mobility * self._largest_cost)
+        speed = flat.rates.sum() / self.links.size + math.sqrt(mobility * self.largest_cost)
         #: The game's natural sizes: a slow rate, a cost per unit of time, and a value.
         self.pace = min(1.0, self.game.discount + speed) if speed > 1e-30 else 1.0
         self.cost_size = self.u_size = 1.0
+        #: Costs below this are not told apart, for when the crowd's own cancel to nothing.
+        self.least_cost = max(1e-3 * min(self.largest_cost, 1.0), 1e-100)
 
     def evaluate(self, state: Floats, easing: Easing, derivatives: bool = True) -> None:
         game, (u, theta), (value, flow) = self.game, state[:, 0], self.defect
         easing.evaluate(game, self.terms, state[0], state[1], derivatives)
         if game.discount:
-            value -= game.discount * u
+            value -= game.discount * self.problem.centred(state)
         if not game._exits:
-            self.k = float((theta * value).sum() / theta.sum())
+            self.k = (theta * value).sum() / theta.sum()
             value -= self.k
         self.barrier = easing.barrier / len(u)
         if self.barrier:
@@ -56,29 +58,18 @@ class RestEquations:
             # Under θ, the barrier's share of h - ρu averages to this.
             value += 0.0 if game._exits else self.barrier * (~self.problem.deserted).sum()
         if game._exits and game._inflow is not None:
+            self.leaving = game._exits.totals(flow[game._exits.states]).sum()
             flow += game._inflow
             self.defect[:, game._exits.states] = 0.0
 
-    def measure(self, state: Floats) -> float:
-        """How far one implicit step of each equation, of length 1/pace, would move u and θ."""
-        (u, theta), (value, flow) = state[:, 0], self.defect
-        weights = np.abs(theta) / max(np.abs(theta).sum(), 1e-100)
-        apart = np.abs(u - (weights * u).sum())
-        spread = (weights * apart).sum()
-        costs = self._cost_size(self.terms, value, np.abs(theta)) + self.pace * spread
-        self.cost_size = max(min(costs, self._largest_cost), 1e-3 * self._largest_cost, 1e-100)
+    def take_scales(self, state: Floats) -> None:
+        """Set `cost_size` and `u_size`, by which methods weigh their steps at this state."""
+        u, theta = state[0, 0], np.abs(state[1, 0])
+        weights = theta / max(theta.sum(), 1e-100)
+        spread = weights @ np.abs(u - weights @ u)
+        costs = self._cost_size(self.terms, self.defect[0], theta) + self.pace * spread
+        self.cost_size = max(min(costs, self.largest_cost), self.least_cost)
         self.u_size = self.cost_size / self.pace
-        largest = max(np.abs(theta).max(), 1e-100)
-        if self.problem.weak or self.barrier:
-            value = self.complementarity(theta, self.cost_size / largest)[0]
-        self.factor(self.pace)
-        self.sweep_count += 1
-        moves = np.abs(self.sweep(value, False)), np.abs(self.sweep(flow, True))
-        residual = np.maximum(
-            (moves[0] / (self.u_size + 1e-2 * apart)).max(), moves[1].max() / largest
-        )
-        residual /= 1 - self.sweeper.contraction
-        return float(residual) if math.isfinite(residual) else math.inf
 
     def complementarity(self, theta: Floats, scale: Floats | float) -> tuple[Floats, Floats]:
         """min(h - ρu - k, scale θ), and its derivative in the first argument.
@@ -107,34 +98,57 @@ class RestEquations:
             y[:, self.game._exits.states] = 0.0
         return y[int(transposed)]
 
+    def solve(self, r: Floats, transposed: bool) -> Floats:
+        """`sweep`, refined to three digits where it is approximate."""
+        x = self.sweep(r, transposed)
+        apply = self.links.transport if transposed else self.links.generator
+        for _ in range(0 if self.sweeper.exact else 30):
+            left = r + apply(self.terms.rates, x[None])[0] - self._shift * x
+            left[self.problem.exits] = 0.0
+            x = x + (change := self.sweep(left, transposed))
+            if not np.abs(change).max() > 1e-3 * np.abs(x).max():
+                break
+        return x
+
     def respond_best(self, state: Floats) -> None:
         """Move u towards h - ρu = k for a fixed θ, by ever longer steps of policy iteration."""
-        u, theta = state[:, 0]
-        for shift in np.geomspace(1.0, 1e-2 if self.problem.weak else 1e-9, 40):
-            self.evaluate(state, Easing(), derivatives=False)
-            self.factor(self.game.discount + shift * self.pace)
-            change = self.sweep(self.defect[0], False)
-            change -= 0.0 if self.game._exits else (theta * change).sum()
+        game, u, value, settling = self.game, state[0, 0], self.defect[0], Settling(1e-13)
+        shifts = np.geomspace(1.0, 1e-2 if self.problem.weak else 1e-9, 40)
+        # A free boundary may move by only one state in each step.
+        for step in range(len(shifts) + (100 if self.problem.weak else 200 + len(u))):
+            Easing().evaluate(game, self.terms, state[0], state[1], derivatives=False)
+            value -= game.discount * u
+            # Constants change nothing, and those of the best state do not swallow small costs.
+            best = np.argmin(np.where(u == u.min(), value, np.inf))
+            value -= 0.0 if game._exits else value[best]
+            self.factor(game.discount + shifts[min(step, len(shifts) - 1)] * self.pace)
+            change = self.sweep(value, False)
+            change -= 0.0 if game._exits else change[best] + u[best]
             u += change
-            if not np.abs(change).max() > 1e-13 * self.u_size:
+            if settling.done(change, u):
                 break
+        u[:] = self.problem.centred(state)
         self.evaluate(state, Easing(), derivatives=False)
 
-    def _cost_size(self, terms: Terms, value: Floats, theta: Floats) -> float:
-        """The mean defect, plus the mean change of cost when θ changes by its own size."""
-        costs = np.abs(value) + np.abs(terms.slope[0] * theta)
+    def stakes(self, terms: Terms, theta: Floats) -> Floats:
+        """How much each state's cost changes when θ changes by its own size."""
+        stakes = np.abs(terms.slope[0] * theta)
         if terms.far:
-            costs += np.abs(terms.far(theta[None] * np.cos(np.arange(len(theta)) ** 2))[0][0])
-        return float((theta * costs).sum() / max(theta.sum(), 1e-100))
+            stakes += np.abs(terms.far(theta[None] * np.cos(np.arange(len(theta)) ** 2))[0][0])
+        return stakes
 
-    def exploitability(self, state: Floats, smoothing: float) -> float:
+    def _cost_size(self, terms: Terms, value: Floats, theta: Floats) -> float:
+        costs = np.abs(value) + self.stakes(terms, theta)
+        return (theta * costs).sum() / max(theta.sum(), 1e-100)
+
+    def exploitability(self, state: Floats, mixing: Mixing | None) -> float:
         """The saving over one long implicit step that ends in u; per unit of time if ergodic."""
-        game, (u, theta) = self.game, state[:, 0]
-        self.evaluate(state, Easing(smoothing=smoothing), derivatives=False)
+        game, theta = self.game, state[1, 0]
+        self.evaluate(state, Easing(mixing=mixing), derivatives=False)
         horizon = 100 / min(self.pace, game.discount or 1.0)
-        u = u + (self.k / game.discount if game.discount else 0.0)
+        u = self.problem.centred(state) + (self.k / game.discount if game.discount else 0.0)
         mesh = Mesh("implicit", horizon, 1)
         mesh.times = NO_TIME
         problem = Problem(game, mesh, theta, u)
-        saved = exploitability(problem, problem.state(u, theta), smoothing)
-        return saved if game.discount or game._exits else saved / horizon
+        saved = exploitability(problem, problem.state(u, theta), mixing)
+        return saved / horizon if self.problem.ergodic else saved

@@ -4,6 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ from ._rest import RestProblem
 from ._solution import ConvergenceError, ConvergenceWarning, Solution
 
 METHODS = ("auto", "newton", "monotone")
+
+
+class OutOfDomain(ConvergenceError, ValueError):
+    """A user's function gave no usable value. Either it or the solver's iterate may be at fault."""
 
 
 class Run:
@@ -47,20 +52,21 @@ class Run:
 
         def snapshot() -> Solution:
             assert monitor.latest
-            converged = monitor.residual <= self.tol and not monitor.eased
-            outcome = Outcome(monitor.latest().copy(), monitor.residual, converged)
-            return self._solution(problem, outcome, monitor)
+            return self._solution(
+                problem, Outcome(monitor.latest().copy(), monitor.verdict), monitor
+            )
 
         if callback := self._callback:
             monitor.report = lambda: callback(snapshot())
         try:
             with self._bar() as monitor.bar, np.errstate(all="ignore"):
                 outcome = work(monitor)
-                monitor.record(outcome.residual)
+                monitor.record(outcome.verdict)
                 solution = self._solution(outcome.problem or problem, outcome, monitor)
         except KeyboardInterrupt as interrupt:
             if monitor.latest:
-                monitor.eased = True  # it may have been stopped halfway through a step
+                # It may have been stopped halfway through a step.
+                monitor.verdict = replace(monitor.verdict, converged=False)
                 interrupt.solution = snapshot()  # type: ignore[attr-defined]
                 interrupt.add_note(
                     "The last iterate is this exception's .solution; "
@@ -73,9 +79,12 @@ class Run:
             warnings.warn(outcome.remark, stacklevel=3)
         if not outcome.converged:
             message = (
-                f"no convergence: the residual is {outcome.residual:.2e} after "
+                f"no convergence: the residual is {solution.residual:.2e} after "
                 f"{monitor.iterations} iterations, and tol is {self.tol:g}; {outcome.reason}"
             )
+            if outcome.refusal and (self._strict or solution.residual == math.inf):
+                message = f"{outcome.refusal}, at an iterate of the solver; {message}"
+                raise OutOfDomain(message, solution) from outcome.refusal
             if self._strict:
                 raise ConvergenceError(message, solution)
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -96,15 +105,15 @@ class Run:
         source: TimeIterate | RestIterate
         if isinstance(problem, Problem):
             source, scheme = (
-                TimeIterate(problem, outcome.state, outcome.smoothing),
+                TimeIterate(problem, outcome.state, outcome.mixing),
                 problem.mesh.scheme,
             )
         else:
-            source, scheme = RestIterate(problem, outcome.state, outcome.smoothing), None
+            source, scheme = RestIterate(problem, outcome.state, outcome.mixing), None
         game = problem.game
         return Solution(
             game._space, source.paths(), game._exits.names if game._exits else (),
-            converged=bool(outcome.converged), residual=float(outcome.residual),
+            converged=bool(outcome.converged), residual=float(outcome.verdict.residual),
             iterations=monitor.iterations, sweeps=monitor.sweeps,
             history=monitor.history(), method=self.method, scheme=scheme, source=source,
         )  # fmt: skip

@@ -113,9 +113,8 @@ class Solution(Portable):
         """H(u, θ) at each time, which a potential game without discount or exits conserves."""
         game, paths = self._with_game("hamiltonian", RUNNING).game, self._paths
         times = np.array([np.nan]) if paths.t is None else paths.t
-        return conserved_hamiltonian(
-            game, np.atleast_2d(paths.u), np.atleast_2d(paths.theta), times
-        )
+        u = np.where(paths.u == np.inf, 0.0, paths.u)  # nobody is in a dead end
+        return conserved_hamiltonian(game, np.atleast_2d(u), np.atleast_2d(paths.theta), times)
 
     def h1_distance(self, other: "Solution | tuple[Any, Any]") -> float:
         """The paper's discrete H¹ distance to a solution or to `(theta, u)`; L² if stationary."""

@@ -24,8 +24,8 @@ from ._newton.midpoint import solve_midpoint
 from ._newton.rest import RestNewton
 from ._outcome import Outcome
 from ._problem import Problem
-from ._reach import describe_components, refuse_unreachable
-from ._rest import RestProblem
+from ._reach import describe_components, explain_failed_plan, refuse_unreachable
+from ._rest import RestProblem, stationary_problem
 from ._run import Run
 from ._solution import Solution
 from .kernels.jit import Floats
@@ -118,8 +118,8 @@ def solve_stationary(
         raise ValueError('project=False belongs to method="monotone"')
     game = _snapshot(game)
     require_memory(game._links, 4)
-    problem = RestProblem(game)
-    problem.refuse_if_unbalanced()
+    with np.errstate(all="ignore"):
+        problem = stationary_problem(game)
     start = _start(guess, problem, run)
 
     def work(monitor: Monitor) -> Outcome:
@@ -127,9 +127,7 @@ def solve_stationary(
             outcome = solve_by_flow(RestFlow(problem, project), start, run.step, run.tol, monitor)
         else:
             outcome = solve_by_newton(RestNewton, problem, start, run.tol, monitor)
-        if outcome.converged and game._exits:
-            problem.balance(outcome.state)
-        elif outcome.converged:
+        if outcome.converged and not game._exits:
             outcome.remark = describe_components(game, outcome.state[1, 0])
         return outcome
 
@@ -171,11 +169,8 @@ def solve_planning(
 
     def work(monitor: Monitor) -> Outcome:
         outcome = _newton(problem, start, run.tol, monitor)
-        if monitor.iterations < monitor.limit:
-            outcome.reason = (
-                "the target appears to be unreachable: within the horizon, the game's rates cannot "
-                "carry the players there, or cannot keep them out of the states it leaves empty"
-            )
+        if not outcome.converged and monitor.iterations < monitor.limit:
+            outcome.reason = explain_failed_plan(problem, outcome.state) or outcome.reason
         return outcome
 
     return run(problem, work)

@@ -3,8 +3,9 @@
 An address is just an integer, so one cached kernel serves every model. Edges are in CSR order,
 and `slots[edge]` is the place of an edge's rate in the flattened (2, links) array.
 
-A `smoothing` ε > 0 averages h over [-ε, ε] along each edge. That makes a bang-bang rate
-continuous: between its two values it mixes them.
+Where rates jump, an equilibrium may need a mixture of actions that tie. Each call of the function
+returns one action: its rates, and the cost h - rates · du. `_mixed` collects the actions near du
+and mixes them as `mixing` describes, so the result is always something that players can choose.
 """
 
 from collections.abc import Callable
@@ -17,13 +18,15 @@ from numba import config, prange, types
 from numba.extending import intrinsic
 
 from .jit import Floats, Ints, inlined, leaf, parallel_kernel
+from .mixing import reweigh
 
 _POINTER = types.CPointer(types.float64)
 #: (i, t, columns of params), then a pointer and a length for du, theta, params, rates, aggregates.
 SIGNATURE = types.float64(types.int64, types.float64, types.int64, *[_POINTER, types.int64] * 5)
 
-VALUES, POLICY_COST, JOINT_DERIVATIVES, EDGEWISE_DERIVATIVES = range(4)
-_STEP = 1e-6
+VALUES, JOINT_DERIVATIVES, EDGEWISE_DERIVATIVES = range(3)
+# Differencing edge by edge costs the square of the degree.
+_MOST_EDGEWISE = 8
 
 
 @intrinsic
@@ -82,24 +85,69 @@ def _plain(model: Any, i: int, du: Floats, rates: Floats) -> float:
 
 
 @leaf
-def _smoothed(
-    model: Any, i: int, du: Floats, width: float, policy_cost: bool,
-    rates: Floats, bend: Floats, trial: Floats,
-) -> float:  # fmt: skip
-    h = _plain(model, i, du, rates)
-    for e in range(len(du)):
-        centre = du[e]
-        du[e] = centre - width
-        below, high = _plain(model, i, du, trial), trial[e]
-        du[e] = centre + width
-        above, low = _plain(model, i, du, trial), trial[e]
-        du[e], bend[e] = centre, 0.0
-        if high > low:
-            share = min(max(((above - below) / (2.0 * width) - low) / (high - low), 0.0), 1.0)
-            rates[e], bend[e] = low + share * (high - low), (high - low) / (2.0 * width)
-            least = min(share, 1.0 - share)
-            h += (high - low) * width * least * (1.0 - 2.0 * least if policy_cost else -least)
+def _is_known(actions: Floats, count: int, degree: int) -> bool:
+    """Whether the action after the first `count` is one of them, to rounding."""
+    for k in range(count):
+        same = True
+        for e in range(degree):
+            same = same and abs(actions[k, e] - actions[count, e]) <= 1e-14 * abs(actions[k, e])
+        if same:
+            return True
+    return False
+
+
+@leaf
+def _mixed(model: Any, mixing: Any, i: int, du: Floats, rates: Floats) -> float:
+    """The best mixture at du. Each call asks what is best at du plus the mixture's own price."""
+    stiffness, centre, charged, work = mixing
+    degree, room = len(du), (len(work) - 4) // 2
+    actions, felt = work[4 : 4 + room], work[3, :degree]
+    values, weights = work[0], work[1]
+    bundle = actions, values, weights, work[2], work[4 + room :]
+    for e in range(degree):
+        felt[e] = du[e]
+    count = np.int64(0)
+    for _ in range(4 * room + 20):
+        action = actions[count, :degree]
+        value = _plain(model, i, felt, action)
+        for e in range(degree):
+            felt[e] = stiffness[e] * (rates[e] - centre[e]) if count else 0.0
+            value -= action[e] * felt[e]
+        if not np.isfinite(value):
+            return np.nan
+        if _is_known(actions, count, degree):
+            break
+        values[count], weights[count] = value, 0.0 if count else 1.0
+        count = reweigh(bundle, count + 1, stiffness, centre, rates)
+        moved = False
+        for e in range(degree):
+            offset = stiffness[e] * (rates[e] - centre[e])
+            moved = moved or abs(offset - felt[e]) > 1e-16 * abs(du[e])
+            felt[e] = du[e] + offset
+        if not moved or count == room:
+            break
+    h = 0.0
+    for k in range(count):
+        h += weights[k] * values[k]
+    for e in range(degree if charged else 0):
+        h += 0.5 * stiffness[e] * (rates[e] - centre[e]) ** 2
     return h
+
+
+@leaf
+def _respond(model: Any, mixing: Any, i: int, du: Floats, rates: Floats) -> float:
+    if mixing is None:
+        return _plain(model, i, du, rates)
+    return _mixed(model, mixing, i, du, rates)
+
+
+@leaf
+def _mixing_of(mixing: Any, n: int, worker: int, first: int, last: int) -> Any:
+    """The part of the kernel's `mixing` that one state needs."""
+    if mixing is None:
+        return None
+    stiffness, centre, charged, work = mixing
+    return stiffness[first:last], centre[n, first:last], charged, work[worker]
 
 
 @leaf
@@ -113,15 +161,16 @@ def _typical_difference(indptr: Ints, indices: Ints, u: Floats) -> float:
 
 @leaf
 def _bend(
-    model: Any, i: int, du: Floats, rates: Floats, least_step: float, first: int, last: int,
-    bend: Floats, nudged: Floats, trial: Floats,
+    model: Any, mixing: Any, i: int, du: Floats, rates: Floats, steps: tuple[float, float],
+    first: int, last: int, bend: Floats, nudged: Floats, trial: Floats,
 ) -> None:  # fmt: skip
     """-∂rate/∂du on some edges, from one call. Steps lead away from the usual kink at 0."""
+    relative, least = steps
     for e in range(len(du)):
-        step = max(_STEP * abs(du[e]), least_step) if first <= e < last else 0.0
+        step = max(relative * abs(du[e]), least) if first <= e < last else 0.0
         nudged[e] = du[e] + (step if du[e] > 0.0 else -step)
         bend[e] = 1.0 / (nudged[e] - du[e]) if step else bend[e]
-    _plain(model, i, nudged, trial)
+    _respond(model, mixing, i, nudged, trial)
     for e in range(np.uint64(first), np.uint64(last)):
         change = (rates[e] - trial[e]) * bend[e]
         bend[e] = change if change > 0.0 else 0.0
@@ -129,18 +178,20 @@ def _bend(
 
 @leaf
 def _custom_row(
-    model: Any, indptr: Ints, indices: Ints, slots: Ints, smoothing: float, mode: int, u: Floats,
-    offsets: Floats, own: Floats, mass: Floats, scratch: Floats,
-    h: Floats, rates: Floats, curvature: Floats, slope: Floats, crowding: Floats,
+    model: Any, mixings: Any, n: int, worker: int, indptr: Ints, indices: Ints, slots: Ints,
+    fineness: float, mode: int, u: Floats, offsets: Floats, own: Floats, mass: Floats,
+    scratch: Floats, h: Floats, rates: Floats, curvature: Floats, slope: Floats, crowding: Floats,
 ) -> bool:  # fmt: skip
     """Return whether some rate depends on its state's own θ."""
     theta, links, derivatives = model[3], np.uint64(len(curvature)), mode >= JOINT_DERIVATIVES
-    least_step, crowded, degree = _STEP * _typical_difference(indptr, indices, u), False, -1
+    steps = fineness, fineness * _typical_difference(indptr, indices, u)
+    crowded, degree = False, -1
     du = rate = bend = nudged = trial = scratch[0]
     for k in range(len(curvature) if derivatives else 0):
         curvature[k] = 0.0
     for i in range(len(u)):
         first = np.uint64(indptr[i])
+        mixing = _mixing_of(mixings, n, worker, indptr[i], indptr[i + 1])
         if degree != indptr[i + 1] - indptr[i]:
             degree = indptr[i + 1] - indptr[i]
             du, rate, bend = scratch[0, :degree], scratch[1, :degree], scratch[2, :degree]
@@ -149,28 +200,20 @@ def _custom_row(
             du[e] = u[np.uint32(indices[first + e])] - u[i]
             nudged[e] = du[e] = du[e] + (offsets[first + e] if len(offsets) else 0.0)
         other, theta[i] = theta[i], own[i]
-        if smoothing > 0.0:
-            h[i] = _smoothed(model, i, nudged, smoothing, mode == POLICY_COST, rate, bend, trial)
-        else:
-            h[i] = _plain(model, i, nudged, rate)
+        h[i] = _respond(model, mixing, i, nudged, rate)
         for e in range(np.uint64(len(du))):
             rates[np.uint64(slots[first + e])] = rate[e]
         if derivatives:
-            if smoothing == 0.0 and mode == EDGEWISE_DERIVATIVES and degree <= 8:
-                for edge in range(degree):
-                    _bend(model, i, du, rate, least_step, edge, edge + 1, bend, nudged, trial)
-            elif smoothing == 0.0:  # each rate depends on its own edge alone
-                _bend(model, i, du, rate, least_step, np.int64(0), degree, bend, nudged, trial)
+            # One call serves all edges where each rate depends on its own edge alone.
+            together = degree if mode == JOINT_DERIVATIVES or degree > _MOST_EDGEWISE else 1
+            for edge in range(0, degree, max(together, 1)):
+                _bend(model, mixing, i, du, rate, steps, edge, edge + together, bend, nudged, trial)
             for e in range(np.uint64(len(du))):
                 slot = np.uint64(slots[first + e])
                 curvature[slot - links if slot >= links else slot] += mass[i] * bend[e]
-            step = _STEP * own[i] + 1e-200
+            step = fineness * own[i] + 1e-200
             theta[i] = own[i] + step
-            if smoothing > 0.0:
-                rise = _smoothed(model, i, du, smoothing, False, trial, bend, nudged) - h[i]
-            else:
-                rise = _plain(model, i, du, trial) - h[i]
-            per_step = 1.0 / step
+            rise, per_step = _respond(model, mixing, i, du, trial) - h[i], 1.0 / step
             slope[i] = rise * per_step if abs(rise) > 2e-15 * abs(h[i]) else 0.0
             for e in range(np.uint64(len(du))):
                 if trial[e] != rate[e]:  # `crowding` starts as zeros, and mostly stays so
@@ -185,16 +228,19 @@ def _custom_row(
 @parallel_kernel
 def custom_hamiltonian(
     address: int, columns: int, params: Floats, aggregates: Floats, times: Floats,
-    indptr: Ints, indices: Ints, slots: Ints, smoothing: float, mode: int,
+    indptr: Ints, indices: Ints, slots: Ints, mixing: Any, fineness: float, mode: int,
     u: Floats, offsets: Floats, others: Floats, own: Floats, mass: Floats, scratch: Floats,
     h: Floats, rates: Floats, curvature: Floats, slope: Floats, crowding: Floats, crowded: Ints,
 ) -> None:  # fmt: skip
     """Evaluate every state at every time; `rates` and `crowding` are (steps, 2 * links).
 
     State i sees the distribution `others` with entry i from `own`, and du plus `offsets`, which
-    may have no columns. `scratch` is (threads, 6, d). POLICY_COST gives, in place of h, what
-    playing the smoothed rates costs in the unsmoothed game. `crowded[n]` tells whether row n of
-    `crowding`, which must hold zeros, was written to.
+    may have no columns. `scratch` is (threads, 6, d), and `fineness` the relative step of
+    differences. `crowded[n]` tells whether row n of `crowding`, which must hold zeros, was
+    written to.
+
+    `mixing` is None, or the stiffness per edge, the centre per time and edge, whether h includes
+    the price of leaving the centre, and scratch for m actions: (threads, 4 + 2m, max(m, degree)).
     """
     for worker in prange(len(scratch)):
         for n in range(worker, len(u), len(scratch)):
@@ -202,7 +248,7 @@ def custom_hamiltonian(
             for i in range(len(theta)):
                 theta[i] = others[n, i]
             crowded[n] = _custom_row(
-                (address, times[n], columns, theta, params, aggregates[n]), indptr, indices, slots,
-                smoothing, mode, u[n], offsets[n], own[n], mass[n], scratch[worker],
-                h[n], rates[n], curvature[n], slope[n], crowding[n],
+                (address, times[n], columns, theta, params, aggregates[n]), mixing, n,
+                np.int64(worker), indptr, indices, slots, fineness, mode, u[n], offsets[n], own[n],
+                mass[n], scratch[worker], h[n], rates[n], curvature[n], slope[n], crowding[n],
             )  # fmt: skip

@@ -63,6 +63,22 @@ def jacobian(
 
 
 @leaf
+def _scale_row(total: float, theta: Floats) -> None:
+    mass = row_sum(theta)
+    if total > 0.0 and mass > 0.0:
+        scale = total / mass
+        for i in range(len(theta)):
+            theta[i] *= scale
+
+
+@parallel_kernel
+def scale_rows(totals: Floats, theta: Floats) -> None:
+    """Scale each row to its total, where that is positive."""
+    for n in prange(len(theta)):
+        _scale_row(totals[n], theta[n])
+
+
+@leaf
 def _move_distribution(
     change: Floats, slope: Floats, per_cost: float, least: float, total: float, theta: Floats
 ) -> None:
@@ -71,11 +87,7 @@ def _move_distribution(
         floor = min(max(abs(slope[i] * theta[i]) * per_cost, least), 0.1) * theta[i]
         moved = theta[i] - change[i]
         theta[i] = floor if moved < floor else moved
-    mass = row_sum(theta)
-    if total > 0.0 and mass > 0.0:
-        scale = total / mass
-        for i in range(len(theta)):
-            theta[i] *= scale
+    _scale_row(total, theta)
 
 
 @parallel_kernel

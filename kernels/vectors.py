@@ -137,3 +137,30 @@ def clear(x: Floats) -> None:
     for n in prange(len(x)):
         for i in range(x.shape[1]):
             x[n, i] = 0.0
+
+
+@leaf
+def _row_least(x: Floats) -> float:
+    # Negative doubles have the sign bit, so a vectorised pass tells whether to look for one.
+    bits, signs = x.view(np.int64), 0
+    for i in range(len(bits)):
+        signs |= bits[i]
+    least = 0.0
+    for i in range(len(x) if signs < 0 else 0):
+        least = min(least, x[i])
+    return least
+
+
+@parallel_kernel
+def sums_and_least(x: Floats, out: Floats) -> None:
+    """out[0, n] = Σ x[n], and out[1, n] = the least of x[n] and 0."""
+    for n in prange(len(x)):
+        out[0, n], out[1, n] = row_sum(x[n]), _row_least(x[n])
+
+
+@parallel_kernel
+def local_sizes(x: Floats, least: float, factor: float, most: float, sizes: Floats) -> None:
+    """sizes = factor max(sizes, |x|, least), but no more than `most`."""
+    for n in prange(len(x)):
+        for i in range(x.shape[1]):
+            sizes[n, i] = min(factor * max(sizes[n, i], abs(x[n, i]), least), most)

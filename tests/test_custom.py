@@ -118,7 +118,7 @@ def bang_bang(i, du, theta, t, params, rates):
 def test_a_bang_bang_game_that_needs_mixed_strategies():
     game = mfg.CustomGame(PAIR, bang_bang)
     found = mfg.solve(game, initial=(0.95, 0.05), horizon=2, steps=40)
-    assert found.exploitability < 1e-6
+    assert abs(found.exploitability) < 1e-8
     assert_distribution(found.theta)
     rates = np.array([found.rates(n)[0, 1] for n in range(40)])
     assert ((rates > 1e-3) & (rates < 3 - 1e-3)).any()
@@ -215,3 +215,12 @@ def test_a_function_that_does_not_compile_is_pointed_at():
 def test_faulty_hamiltonians(hamiltonian, error, message):
     with pytest.raises(error, match=message):
         mfg.solve(mfg.CustomGame(PAIR, hamiltonian), **SHORT)
+
+
+def test_exploitability_is_nil_where_prices_overreact():
+    """Fed back round after round, this market's prices run away from their equilibrium."""
+    game = mfg.models.aiyagari(100)
+    rest = mfg.solve_stationary(game)
+    assert abs(rest.exploitability) < 1e-8
+    run = mfg.solve(game, initial=rest.theta, terminal=rest.u, horizon=2000, steps=2)
+    assert abs(run.exploitability) < 1e-8

@@ -54,6 +54,30 @@ class Terms:
         return cls(times, h, flow, rates, curvature, take("slope", steps, links.size))
 
 
+@dataclass(frozen=True, eq=False)
+class Mixing:
+    """Players mix their actions, and pay Σ width / (2 jump) · (rate - centre)² for their rates.
+
+    The price makes jumping rates continuous, and vanishes once the centre is the mixture itself.
+    """
+
+    #: The change of u over which a rate goes through its whole jump.
+    width: float
+    #: Like `Terms.rates`.
+    centre: Floats
+    #: (2, links): how far each rate ranges.
+    jumps: Floats
+    #: A typical difference of u, which `width` is small against.
+    scale: float
+    #: Whether h includes the price. If not, it is what the mixture costs in the game as stated.
+    charged: bool = True
+
+    @property
+    def fineness(self) -> float:
+        """A relative step for differences that stays well inside the width."""
+        return min(max(1e-4 * self.width / self.scale, 1e-12), 1e-7)
+
+
 @dataclass(frozen=True)
 class Exits:
     """States that players never leave. Their θ is the mass that has left through them."""
@@ -67,8 +91,17 @@ class Exits:
     def totals(self, mass: Floats) -> Floats:
         """Sum the last axis, which runs over `states`, door by door."""
         rows = mass.reshape(-1, len(self.states))
-        sums = [np.bincount(self.door, row, len(self.names)) for row in rows]
+        sums = [np.bincount(self.door, row, len(self.names))[: len(self.names)] for row in rows]
         return np.reshape(sums, (*mass.shape[:-1], -1))
+
+    def extended(self, states: Ints) -> "Exits":
+        """With further states that cost nothing, and that belong to no door."""
+        return Exits(
+            np.append(self.states, states),
+            np.append(self.cost, np.zeros(len(states))),
+            np.append(self.door, np.full(len(states), len(self.names))),
+            self.names,
+        )
 
 
 class Refine(Protocol):
@@ -107,8 +140,8 @@ class Game(Portable, abc.ABC):
     _links: Links
     _exits: Exits | None = None
     _inflow: Floats | None = None
-    #: Whether `smoothing` rounds off the rates' kinks, and does not only bridge their jumps.
-    _rounds_kinks = False
+    #: Whether the rates are known to be continuous in u, so that `smoothing` rounds their kinks.
+    _continuous = False
 
     def __init__(self, space: Space, discount: float) -> None:
         self._space = space
@@ -130,11 +163,11 @@ class Game(Portable, abc.ABC):
     @abc.abstractmethod
     def _evaluate(
         self, terms: Terms, u: Floats, theta: Floats, mass: Floats, *,
-        derivatives: bool = True, smoothing: float = 0.0, policy_cost: bool = False,
+        derivatives: bool = True, smoothing: float = 0.0, mixing: Mixing | None = None,
     ) -> None:  # fmt: skip
         """Fill `terms`. Players react to the distribution `theta`, and their rates move `mass`.
 
-        `smoothing` and `policy_cost` are those of `Easing`.
+        `smoothing` and `mixing` are those of `Easing`.
         """
 
     @abc.abstractmethod
@@ -153,8 +186,18 @@ class Game(Portable, abc.ABC):
         """Coarse versions, from the finest down."""
         return []
 
-    def _has_jumps(self, u: Floats, theta: Floats, times: Floats) -> bool:
-        """Whether some rate is a discontinuous function of u."""
+    def _mixing(self, u: Floats, theta: Floats, times: Floats) -> Mixing | None:
+        """A wide mixing around the rates at u; None if no rate seems to jump."""
+        return None
+
+    def _without(self, barred: Ints, final: Ints) -> "Game":
+        """This game with no way into the `barred` states, and none out of them or the `final` ones.
+
+        Only games with exits are asked.
+        """
+        raise NotImplementedError
+
+    def _bounds_rates(self) -> bool:
         return False
 
     def _refuse_if_changed(self) -> None:

@@ -14,7 +14,7 @@ from .._threads import run
 from .._vectors import clear, combine, peaks
 from ..kernels.hamiltonian import hamiltonian
 from ..kernels.jit import BLOCK, Floats, Ints
-from .base import Exits, Game, Terms
+from .base import Exits, Game, Mixing, Terms
 
 
 class BuiltinGame(Game):
@@ -25,7 +25,7 @@ class BuiltinGame(Game):
     _cap: Floats = np.empty((0, 0))
     _sharpness = 0.0
     _exponent = 2.0
-    _rounds_kinks = True
+    _continuous = True
 
     def __init__(
         self, space: Space, coupling: Any, interaction: Any, potential: Any, discount: float
@@ -66,6 +66,17 @@ class BuiltinGame(Game):
             if self._exits:
                 arriving[self._exits.states] = 0.0
             self._inflow = arriving if arriving.any() else None
+
+    def _without(self, barred: Ints, final: Ints) -> "BuiltinGame":
+        exits, ends, added = self._exits, self._links.ends, np.concatenate((barred, final))
+        assert exits
+        game, kept = copy.copy(self), ~(np.isin(ends, added) | np.isin(ends[::-1], barred))
+        game._base, game._mobility = self._base * kept, self._mobility * kept
+        game._exits = exits.extended(added)
+        return game
+
+    def _bounds_rates(self) -> bool:
+        return bool(self._cap.size)
 
     def _edges(self) -> Floats:
         return self._base + self._mobility
@@ -131,7 +142,7 @@ class BuiltinGame(Game):
 
     def _evaluate(
         self, terms: Terms, u: Floats, theta: Floats, mass: Floats, *,
-        derivatives: bool = True, smoothing: float = 0.0, policy_cost: bool = False,
+        derivatives: bool = True, smoothing: float = 0.0, mixing: Mixing | None = None,
     ) -> None:  # fmt: skip
         self._costs(terms, theta, derivatives)
         self._add_edges(terms, u, mass, None, 0.0 if self._cap.size else smoothing)

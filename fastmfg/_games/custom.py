@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _checks, _labels
 from .._checks import CostError
-from .._costs import refuse_values
+from .._costs import attempt, refuse_values
 from .._links import entry_rows, graph_links
 from .._reading import ChangedError, Reading, uneven_crowd
 from .._space import Space
@@ -14,11 +14,12 @@ from .._threads import run, workers
 from .._vectors import clear, peaks
 from ..kernels import custom, operators
 from ..kernels.jit import Floats
-from .base import Game, Terms
+from ..kernels.mixing import MOST_ACTIONS
+from .base import Game, Mixing, Terms
 from .compiler import compile_hamiltonian, python_function
 from .frozen import freeze
 from .matrices import read_matrix
-from .probes import has_jumps, structure
+from .probes import first_mixing, structure
 from .responses import Point, aggregate_response, cross_response, far_response
 
 _FEW_AGGREGATES = 4
@@ -107,7 +108,7 @@ class CustomGame(Game):
             return np.empty((len(theta), 0))
         with np.errstate(all="ignore"):
             values = [
-                self._aggregates(row.copy(), t, self._params.copy())
+                attempt("aggregates", self._aggregates, row.copy(), t, self._params.copy())
                 for row, t in zip(theta, np.nan_to_num(times), strict=True)
             ]
         _labels.refuse_reordering(values[0], self._space.axes[0], "the result of aggregates")
@@ -119,7 +120,7 @@ class CustomGame(Game):
         return np.ascontiguousarray(table)
 
     def _run(
-        self, terms: Terms, u: Floats, own: Floats, aggregates: Floats, smoothing: float,
+        self, terms: Terms, u: Floats, own: Floats, aggregates: Floats, mixing: Mixing | None,
         mode: int = custom.VALUES, *, others: Floats | None = None, offsets: Floats | None = None,
         mass: Floats | None = None,
     ) -> Terms:  # fmt: skip
@@ -135,7 +136,8 @@ class CustomGame(Game):
         run(
             custom.custom_hamiltonian, work, self._address, max(self._params.shape[-1], 1),
             self._params.reshape(-1), aggregates, np.nan_to_num(terms.times), self._indptr,
-            self._targets, self._slots, smoothing, mode, u,
+            self._targets, self._slots, mixing and self._per_edge(mixing, workers(work)),
+            mixing.fineness if mixing else 1e-6, mode, u,
             np.empty((steps, 0)) if offsets is None else offsets, own if others is None else others,
             own, own if mass is None else mass, np.empty((workers(work), 6, self._space.size)),
             terms.h, terms.rates.reshape(steps, -1), terms.curvature, terms.slope,
@@ -144,27 +146,38 @@ class CustomGame(Game):
         terms.crowding = crowding if crowded.any() else None
         return terms
 
+    def _per_edge(self, mixing: Mixing, threads: int) -> tuple[Floats, Floats, bool, Floats]:
+        """`mixing` as the kernel takes it."""
+        degree = int(np.diff(self._indptr).max())
+        actions = min(degree + 3, MOST_ACTIONS)
+        return (
+            mixing.width / mixing.jumps.reshape(-1)[self._slots],
+            np.take(mixing.centre.reshape(len(mixing.centre), -1), self._slots, axis=1),
+            mixing.charged,
+            np.empty((threads, 4 + 2 * actions, max(actions, degree))),
+        )
+
     def _values(self, times: Floats, *arguments: Any, **options: Any) -> Terms:
         return self._run(Terms.allocate(self._links, times), *arguments, **options)
 
     def _evaluate(
         self, terms: Terms, u: Floats, theta: Floats, mass: Floats, *,
-        derivatives: bool = True, smoothing: float = 0.0, policy_cost: bool = False,
+        derivatives: bool = True, smoothing: float = 0.0, mixing: Mixing | None = None,
     ) -> None:  # fmt: skip
         aggregates = self._aggregate(theta, terms.times)
-        mode = custom.POLICY_COST if policy_cost else custom.VALUES
+        mode = custom.VALUES
         if derivatives:
             if "structure" not in terms.memo:
                 terms.memo["structure"] = structure(self, theta, aggregates, terms.times)
             separable, reads_others = terms.memo["structure"]
             mode = custom.JOINT_DERIVATIVES if separable else custom.EDGEWISE_DERIVATIVES
-        self._run(terms, u, theta, aggregates, smoothing, mode, mass=mass)
+        self._run(terms, u, theta, aggregates, mixing, mode, mass=mass)
         self._check(terms, u, theta, aggregates)
         clear(terms.flow)
         self._links.apply(operators.transport, terms.rates, mass, 1.0, terms.flow)
         if not derivatives:
             return
-        at = Point(terms, u, theta, mass, aggregates, smoothing)
+        at = Point(terms, u, theta, mass, aggregates, mixing)
         terms.cross = None if separable else cross_response(self, at)
         if reads_others or aggregates.shape[1] > _FEW_AGGREGATES:
             terms.far = far_response(self, at)
@@ -174,8 +187,8 @@ class CustomGame(Game):
     def _differences(self, u: Floats) -> Floats:
         return np.take(u, self._targets, axis=1) - np.take(u, self._sources, axis=1)
 
-    def _has_jumps(self, u: Floats, theta: Floats, times: Floats) -> bool:
-        return has_jumps(self, u, theta, times)
+    def _mixing(self, u: Floats, theta: Floats, times: Floats) -> Mixing | None:
+        return first_mixing(self, u, theta, times)
 
     def _check(self, terms: Terms, u: Floats, theta: Floats, aggregates: Floats) -> None:
         if np.isfinite(peaks(terms.h).max() + peaks(terms.rates).max()) and terms.rates.min() >= 0:

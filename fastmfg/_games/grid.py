@@ -18,7 +18,7 @@ from .._space import Space
 from .._threads import run
 from ..kernels.hamiltonian import squared_descent
 from ..kernels.jit import Floats, Ints
-from .base import Coarsening, Terms
+from .base import Coarsening, Mixing, Terms
 from .builtin import BuiltinGame
 from .coarse_grids import ladder
 
@@ -162,7 +162,7 @@ class GridGame(BuiltinGame):
 
     def _evaluate(
         self, terms: Terms, u: Floats, theta: Floats, mass: Floats, *,
-        derivatives: bool = True, smoothing: float = 0.0, policy_cost: bool = False,
+        derivatives: bool = True, smoothing: float = 0.0, mixing: Mixing | None = None,
     ) -> None:  # fmt: skip
         self._costs(terms, theta, derivatives)
         if self._congestion is None and self._exponent == 2:

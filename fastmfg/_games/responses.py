@@ -9,7 +9,7 @@ import numpy as np
 from .._costs import directional_derivative
 from .._vectors import peaks
 from ..kernels.jit import Floats
-from .base import Far, Terms
+from .base import Far, Mixing, Terms
 
 if TYPE_CHECKING:
     from .custom import CustomGame
@@ -23,7 +23,11 @@ class Point(NamedTuple):
     theta: Floats
     mass: Floats
     aggregates: Floats
-    smoothing: float
+    mixing: Mixing | None
+
+    @property
+    def fineness(self) -> float:
+        return self.mixing.fineness if self.mixing else 1e-7
 
 
 def far_response(game: "CustomGame", at: Point) -> Far:
@@ -32,10 +36,10 @@ def far_response(game: "CustomGame", at: Point) -> Far:
 
     def seen_by_others(others: Floats) -> Floats:
         aggregates = game._aggregate(others, spare.times)
-        game._run(spare, at.u, at.theta, aggregates, at.smoothing, others=others)
+        game._run(spare, at.u, at.theta, aggregates, at.mixing, others=others)
         return np.concatenate((spare.h, spare.rates.reshape(len(others), -1)), axis=1)
 
-    response = directional_derivative(seen_by_others, at.theta)
+    response = directional_derivative(seen_by_others, at.theta, at.fineness)
 
     def far(direction: Floats) -> tuple[Floats, Floats]:
         change = response(direction)
@@ -54,9 +58,9 @@ def aggregate_response(game: "CustomGame", at: Point) -> Far:
     def fields() -> Floats:
         found = np.empty((2, at.aggregates.shape[1], *h.shape))
         for k, values in enumerate(at.aggregates.T):
-            nudged, step = at.aggregates.copy(), 1e-7 * (np.abs(values).max() + 1e-3)
+            nudged, step = at.aggregates.copy(), at.fineness * (np.abs(values).max() + 1e-3)
             nudged[:, k] += step
-            there = game._values(times, at.u, at.theta, nudged, at.smoothing)
+            there = game._values(times, at.u, at.theta, nudged, at.mixing)
             found[0, k] = (there.h - h) / step
             found[1, k] = game._links.transport(there.rates - rates, at.mass) / step
         return found
@@ -67,14 +71,13 @@ def aggregate_response(game: "CustomGame", at: Point) -> Far:
 def cross_response(game: "CustomGame", at: Point) -> Callable[[Floats], Floats]:
     links, terms = game._links, at.terms
     spare = Terms.allocate(links, terms.times)
-    reach = 1e-7 * (np.abs(game._differences(at.u)).mean() or 1e-3)
-    reach = min(reach, 1e-3 * at.smoothing or reach)
+    reach = at.fineness * (np.abs(game._differences(at.u)).mean() or 1e-3)
     rates = terms.rates.copy()  # easing may add to the terms' own
 
     def cross(direction: Floats) -> Floats:
         offsets = game._differences(direction)
         step = reach / np.maximum(peaks(offsets), 1e-200)[:, None]
-        game._run(spare, at.u, at.theta, at.aggregates, at.smoothing, offsets=offsets * step)
+        game._run(spare, at.u, at.theta, at.aggregates, at.mixing, offsets=offsets * step)
         change = links.transport(spare.rates - rates, at.mass) / step
         return change + links.laplacian(terms.curvature, direction)
 

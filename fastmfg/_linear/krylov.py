@@ -81,7 +81,7 @@ def _bicgstab(
     """Adds to x."""
 
     def dot(a: Floats, b: Floats) -> float:
-        return float((dots(a, b) * weights).sum())
+        return (dots(a, b) * weights).sum()  # a NumPy number, whose overflow raises nothing
 
     p, v, t, shadow = (workspace.take(f"krylov {k}", *r.shape) for k in range(4))
     first = last = rho = dot(r, r)
@@ -104,6 +104,8 @@ def _bicgstab(
         along, size = dot(t, r), dot(t, t) or 1.0
         # Sleijpen and van der Vorst's bound on ω keeps the recurrence accurate.
         omega = math.copysign(max(abs(along) / size, 0.3 * math.sqrt(last / size)), along)
+        if not 0 < abs(omega) < math.inf:  # a breakdown: x is as good as it gets
+            break
         combine(omega, r, 1.0, x)
         combine(-omega, t, 1.0, r)
         last = dot(r, r)
@@ -111,7 +113,7 @@ def _bicgstab(
             previous, rho = rho, dot(shadow, r)
             restart = abs(rho) < 1e-14 * math.sqrt(first * last)
             combine(-omega, v, 1.0, p)
-            combine(1.0, r, rho / previous * alpha / omega, p)
+            combine(1.0, r, 0.0 if restart else rho / previous * alpha / omega, p)
     return math.sqrt(last / first) if first else 0.0
 
 

@@ -16,6 +16,7 @@ from .._response import respond_best
 from .._sweeps import Sweeps
 from .._threads import run, workers
 from .._vectors import Workspace, clear, peaks
+from .._verdict import TimeJudge, Verdict
 from ..kernels.h1 import add_h1, factor_h1
 from ..kernels.jit import Floats
 from ..kernels.simplex import project_rows
@@ -29,6 +30,7 @@ class Flow:
         self.problem, mesh = problem, problem.mesh
         self.equations = Equations(problem, Workspace())
         self.sweeps = Sweeps(self.equations)
+        self._judge = TimeJudge(self.sweeps)
         # The paper's scheme has end steps for u_0 and θ_N, on which nothing else depends.
         self._first = int(mesh.shifted)
         self._last = mesh.size - (mesh.shifted and problem.terminal_coupling is None)
@@ -113,19 +115,18 @@ class Flow:
             x[0, :-1], x[1, 1:] = mesh.stage_u(x[0]), mesh.stage_theta(x[1])
         return np.concatenate((x, np.diff(x, axis=1) / self._dt), axis=1).ravel()
 
-    def finish(self, state: Floats, tol: float) -> tuple[Floats, float]:
-        """The iterate as an answer, with u recovered and the end steps taken, and its residual."""
-        answer, problem = state.copy(), self.problem
+    def finish(self, state: Floats, tol: float) -> tuple[Floats, Verdict]:
+        """The iterate as an answer, with u recovered and the end steps taken, and its verdict."""
+        answer = state.copy()
         self._recover(answer)
-        residual = self._complete(answer, tol)
-        if tol < residual < math.inf and not answer[1, self._first + 1 : self._last + 1].all():
+        verdict, moved = self._complete(answer, tol), slice(self._first + 1, self._last + 1)
+        if tol < verdict.residual < math.inf and not answer[1, moved].all():
             # Where nobody is, the projection hides the value equation: solve it there too.
             other = answer.copy()
             respond_best(self.sweeps, other, Easing(), 0.1 * tol)
-            if (better := self._complete(other, tol)) <= tol:
-                answer, residual = other, better
-        problem.impose_data(answer)
-        return answer, residual
+            if (better := self._complete(other, tol)).converged:
+                return other, better
+        return answer, verdict
 
     def _recover(self, state: Floats) -> None:
         """Add the function of time to u that makes the value equation hold on average."""
@@ -143,8 +144,8 @@ class Flow:
             shifts.append((a * shifts[-1] - term) / b)
         state[0] += np.array(shifts[::-1])[:, None]
 
-    def _complete(self, state: Floats, tol: float) -> float:
-        """Solve for the entries that the flow does not move; return the residual."""
+    def _complete(self, state: Floats, tol: float) -> Verdict:
+        """Solve for the entries that the flow does not move; return the verdict."""
         problem, move = self.problem, self.equations.residual
         idle = np.zeros(state.shape, bool)
         idle[0, : self._first] = idle[1, self._last + 1 :] = True
@@ -162,8 +163,8 @@ class Flow:
                 break
         if idle.any():
             problem.restore_mass(state)
-        self.equations.evaluate(state, Easing())
-        return self.sweeps.confirm(self.sweeps.measure(state), tol)
+        problem.impose_data(state)
+        return self._judge(state, tol)
 
 
 def _unaveraged(averages: Floats) -> Floats:

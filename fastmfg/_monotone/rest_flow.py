@@ -9,6 +9,7 @@ from .._rest import RestProblem
 from .._rest_equations import RestEquations
 from .._threads import run
 from .._vectors import Workspace
+from .._verdict import RestJudge, Verdict
 from ..kernels.jit import Floats
 from ..kernels.simplex import project_rows
 
@@ -19,6 +20,7 @@ class RestFlow:
     def __init__(self, problem: RestProblem, projected: bool = True) -> None:
         self.problem, self._projected = problem, projected
         self.equations = RestEquations(problem, Workspace())
+        self._judge = RestJudge(self.equations)
 
     def start(self, guess: Floats | None) -> Floats:
         return self.problem.cold_start() if guess is None else guess.copy()
@@ -43,18 +45,14 @@ class RestFlow:
     def coordinates(self, x: Floats) -> Floats:
         return x.ravel().copy()
 
-    def finish(self, state: Floats, tol: float) -> tuple[Floats, float]:
-        answer, equations = state.copy(), self.equations
-        residual = self._measure(answer)
-        if tol < residual < math.inf and not self.problem.weak and not answer[1].all():
+    def finish(self, state: Floats, tol: float) -> tuple[Floats, Verdict]:
+        answer = state.copy()
+        self.problem.balance(answer)
+        verdict = self._judge(answer, tol)
+        if tol < verdict.residual < math.inf and not self.problem.weak and not answer[1].all():
             # Where nobody is, the projection hides the value equation: solve it there too.
             other = answer.copy()
-            equations.respond_best(other)
-            if (better := self._measure(other)) <= tol:
+            self.equations.respond_best(other)
+            if (better := self._judge(other, tol)).converged:
                 return other, better
-        return answer, residual
-
-    def _measure(self, state: Floats) -> float:
-        self.equations.evaluate(state, Easing())
-        negative = -state[1].min() / max(state[1].max(), 1e-100)
-        return max(self.equations.measure(state), negative)
+        return answer, verdict

@@ -18,6 +18,7 @@ from .._linear.pattern import Pattern, full_pattern
 from .._memory import available_memory
 from .._sweeps import Sweeps
 from .._vectors import assign, combine
+from .._verdict import TimeJudge
 from ..kernels.jit import Floats
 from .coupled_sweeps import coupled_sweeps, planning_sweeps
 
@@ -35,22 +36,22 @@ _USABLE = 0.2
 class Directions:
     """`strength` is the method in use; a coarser grid's is a good first choice."""
 
-    def __init__(self, sweeps: Sweeps, strength: int = SWEEPS) -> None:
+    def __init__(self, sweeps: Sweeps, judge: TimeJudge, strength: int = SWEEPS) -> None:
         self.sweeps, self.equations = sweeps, sweeps.equations
         self.workspace, self.strength = sweeps.equations.workspace, strength
-        self._patience = _PATIENCE
+        self._judge, self._patience = judge, _PATIENCE
         self._planning = self.equations.problem.target is not None
 
     def find(self, state: Floats, easing: Easing, rtol: float, residual: float) -> Direction:
-        """The Newton step at a state whose residual `Sweeps.measure` has just found."""
+        """The Newton step at a state whose residual the judge has just estimated."""
         self._fit_strength()
         measured = True
         while True:
             before = self.strength, self._patience
-            if self.strength != SWEEPS or not measured:  # sweeps overwrite the residual
+            if self.strength != SWEEPS:  # sweeps overwrite the residual
                 self.equations.evaluate(state, easing)
-            if self.strength == SWEEPS and not measured:
-                self.sweeps.measure(state)
+            elif not measured:
+                self._judge.estimate(state, easing)
             step, reduction = self._attempt(rtol, residual)
             if reduction <= _USABLE or before == (self.strength, self._patience):
                 return step, reduction
@@ -66,7 +67,7 @@ class Directions:
             limit = min(self._patience, 4 * _PATIENCE) if residual > 10 else self._patience
             step, reduction = self._by_sweeps(rtol, limit)
             if not reduction <= rtol:
-                self._escalate(limit * math.log(rtol) / math.log(min(0.99, reduction)))
+                self._escalate(limit * math.log(rtol) / np.log(min(0.99, reduction)))
         else:
             limit = 150 if self._fits_banded() else _MOST_ITERATIONS // 3
             step, reduction = self._by_coupled_sweeps(rtol, limit)
@@ -120,8 +121,7 @@ class Directions:
 
     def _weights(self) -> Floats:
         """Krylov methods weigh u and θ as the convergence test does."""
-        sweeps = self.sweeps
-        return np.stack(np.broadcast_arrays(sweeps.u_size**-2, sweeps.theta_size**-2))
+        return np.stack(np.broadcast_arrays(self._judge.u_size, self._judge.theta_size)) ** -2.0
 
     def _by_sweeps(self, rtol: float, limit: int) -> Direction:
         equations, sweeps, workspace = self.equations, self.sweeps, self.workspace

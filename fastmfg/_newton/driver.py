@@ -8,12 +8,13 @@ import numpy as np
 
 from .._checks import CostError
 from .._easing import Easing
-from .._games.base import Coarsening
+from .._games.base import Coarsening, Mixing
 from .._monitor import Monitor, OutOfIterations
 from .._outcome import Outcome
 from .._vectors import Workspace, combine, peaks
 from ..kernels.jit import Floats
 from . import fallbacks
+from .mixing import mix_actions
 
 # A coarse grid is solved until its residual has shrunk by this factor: by then the error of
 # interpolating to the next grid is the larger one.
@@ -40,46 +41,48 @@ def solve_by_newton(
     del coarser
     state = solver.cold_start() if start is None else start
     monitor.latest = lambda: state
-    converged, smoothing = False, 0.0
+    mixing = None
     reason = "Newton's method stalled, and so did continuation from easier games"
     try:
         if guess is not None:
             with contextlib.suppress(CostError):
                 solver.complete_guess(state)
-        converged = solver.solve(state, Easing(), tol)
+        solver.solve(state, Easing(), tol)
         hopeless = solver.at_rounding or (blocked and solver.cost_error)
-        if not converged and patient and not hopeless:
+        if not solver.verdict.converged and patient and not hopeless:
             stalled, residual = state.copy(), solver.residual
-            converged, smoothing = _fall_back(solver, state, guess, tol)
-            if not converged and residual < solver.measure(state, Easing()):
-                state[:] = stalled
+            mixing = _fall_back(solver, state, guess, tol)
+            if not solver.verdict.converged and not (
+                solver.measure(state, Easing(mixing=mixing)) <= residual
+            ):
+                state[:], mixing = stalled, None
     except OutOfIterations:
         reason = "max_iter was reached; raise it"
     finally:
         monitor.sweeps += solver.sweep_count
     if solver.at_rounding:
-        reason = "rounding errors allow no less; raise tol"
-    if not converged or smoothing:
-        solver.measure(state, Easing(smoothing=smoothing))
-    if not converged and solver.cost_error and patient and monitor.iterations < monitor.limit:
-        raise solver.cost_error
-    return Outcome(state, solver.residual, converged, reason, smoothing)
+        reason = "the steps have shrunk to the size of rounding errors; raise tol"
+    if not solver.verdict.converged:
+        solver.measure(state, Easing(mixing=mixing))
+        solver.examine(state, tol)
+    refusal = solver.cost_error if monitor.iterations < monitor.limit else None
+    return Outcome(state, solver.verdict, reason, mixing, refusal=refusal)
 
 
-def _fall_back(solver: Any, state: Floats, guess: Floats | None, tol: float) -> tuple[bool, float]:
-    problem = solver.problem
-    start = solver.cold_start if guess is None else guess.copy
+def _fall_back(solver: Any, state: Floats, guess: Floats | None, tol: float) -> Mixing | None:
+    if fallbacks.polish(solver, state, tol):
+        return None
+    # Where costs are huge or h is far from quadratic, a best response is the better start.
+    state[:] = solver.cold_start() if guess is None else guess
+    if fallbacks.settle(solver, state, tol, (1, 3) if guess is None else (3, 10)):
+        return None
     with contextlib.suppress(CostError):
-        if problem.has_jumps(state if np.isfinite(state).all() else start()):
-            width = fallbacks.smooth_away(solver, state, start, tol)
-            if width is not None:
-                return True, width
-    if guess is not None:
-        # Continuation forgets the guess, which may be there to choose among equilibria.
-        state[:] = guess
-        if fallbacks.settle(solver, state, tol, (3, 10)):
-            return True, 0.0
-    return fallbacks.rescue(solver, state, tol), 0.0
+        if mixing := solver.problem.mixing(state):
+            mixing = mix_actions(solver, state, mixing, tol)
+            if solver.verdict.converged:
+                return mixing
+    fallbacks.rescue(solver, state, tol)
+    return None
 
 
 def _climb(
@@ -98,7 +101,8 @@ def _climb(
         solver = kind(coarse, workspace, monitor.silent(), solver)
         solved = solver.solve(state, Easing(), tol, gain=_COARSE_GAIN)
         if not solved and patient:
-            solved = fallbacks.rescue(solver, state, max(tol, 1e-4))
+            _fall_back(solver, state, None, max(tol, 1e-4))
+            solved = solver.verdict.converged
         monitor.sweeps += solver.sweep_count * coarse.shape[2] / size
         if not solved:  # a coarse grid can misrepresent a game that the finer ones serve well
             state, earlier, failures = None, None, failures + 1

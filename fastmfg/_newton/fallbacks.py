@@ -19,12 +19,6 @@ Path = Callable[[float], Easing]
 _WAYPOINT_TOL = 1e-3
 # Newton steps after which a path is given up.
 _MOST_STEPS = 300
-# Mixed strategies are accepted at this relative exploitability, if rounding allows no less.
-_MIXED_TOL = 1e-6
-
-
-def _smoothed(level: float) -> Easing:
-    return Easing(smoothing=level)
 
 
 def _interior(level: float) -> Easing:
@@ -43,21 +37,19 @@ def _indifferent(level: float) -> Easing:
     return Easing(reaction=1 / (1 + level), stragglers=0.1 * min(level, 1.0))
 
 
-def rescue(solver: Solver, state: Floats, tol: float) -> bool:
-    """Solve in place by continuation from a cold start, or after rounds of fictitious play."""
-    problem = solver.problem
-    if solver.residual < _WAYPOINT_TOL:  # what is left is often only u, where hardly anybody is
+def polish(solver: Solver, state: Floats, tol: float) -> bool:
+    """Near a solution, what is left is often only u where hardly anybody is."""
+    if solver.residual < _WAYPOINT_TOL:
         with contextlib.suppress(CostError):
             solver.play(state, 0.0)
-            if solver.solve(state, Easing(), tol):
-                return True
+            return solver.solve(state, Easing(), tol)
+    return False
+
+
+def rescue(solver: Solver, state: Floats, tol: float) -> bool:
+    """Solve in place by continuation from a cold start, or after rounds of fictitious play."""
     paths = [_interior, _viscous_and_indifferent, _indifferent]
-    if not problem.game._rounds_kinks:
-        # A Hamiltonian that we cannot see into is often far from quadratic at a flat u, and
-        # then a best response is the better start.
-        state[:] = solver.cold_start()
-        if settle(solver, state, tol, (1, 3)):
-            return True
+    if not solver.problem.game._continuous:
         paths = [_viscous_and_indifferent, _barred]
     for path in paths:
         level = _enter(solver, state, solver.cold_start, path)
@@ -87,27 +79,6 @@ def settle(solver: Solver, state: Floats, tol: float, stops: tuple[int, ...]) ->
                     return True
                 state[:] = reached
     return False
-
-
-def smooth_away(
-    solver: Solver, state: Floats, start: Callable[[], Floats], tol: float
-) -> float | None:
-    """Solve a bang-bang game through a vanishing smoothing; return its last width, or None."""
-    level, factor, accepted = _enter(solver, state, start, _smoothed), 3.0, None
-    while factor > 1.05 and level > 1e-13:
-        solved, before = state.copy(), solver.steps
-        if solver.solve(state, _smoothed(level / factor), tol, patience=6):
-            level /= factor
-            factor = min(factor ** (1.5 if solver.steps - before <= 4 else 1), 30.0)
-            loss = solver.exploitability(state, level)
-            if loss <= tol:
-                return level
-            accepted = level if loss <= _MIXED_TOL else None
-        else:
-            state[:] = solved
-            factor **= 0.4
-    solver.at_rounding = False
-    return accepted
 
 
 def _enter(solver: Solver, state: Floats, start: Callable[[], Floats], path: Path) -> float:

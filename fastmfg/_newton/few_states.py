@@ -5,12 +5,16 @@ import math
 import numpy as np
 
 from .._checks import CostError
+from .._equations import Equations
 from .._games.base import Terms
 from .._games.graph import GraphGame
 from .._monitor import Monitor
 from .._outcome import Outcome
 from .._problem import Problem
+from .._sweeps import Sweeps
 from .._threads import run
+from .._vectors import Workspace
+from .._verdict import TimeJudge, Verdict
 from ..kernels.equations import move_distributions
 from ..kernels.few_states import linearise_few, solve_few
 from ..kernels.jit import Floats
@@ -48,12 +52,13 @@ def solve_if_few(
         if not math.isfinite(residual):
             return None
         residual = max(residual, 0.1 * aftereffect) if residual <= tol else residual
-        if best < math.inf:
-            monitor.after_step(residual)
-        if residual <= tol:
-            return Outcome(state, residual, True)
-        if monitor.iterations >= monitor.limit:
-            return Outcome(state, residual, False, "max_iter was reached; raise it")
+        stepped, verdict = best < math.inf, None
+        if residual <= tol or monitor.report or monitor.iterations + stepped >= monitor.limit:
+            verdict = TimeJudge(Sweeps(Equations(problem, Workspace())))(state, tol)
+        if stepped:
+            monitor.after_step(verdict or Verdict(residual, False))
+        if verdict and (verdict.converged or monitor.iterations >= monitor.limit):
+            return Outcome(state, verdict, "max_iter was reached; raise it")
         best, idle = (residual, 0) if residual < 0.7 * best else (best, idle + 1)
         solve_few(states, dt, terms.slope, blocks, defects, step)
         u -= step[0]

@@ -10,10 +10,11 @@ from .._easing import Easing
 from .._equations import Equations
 from .._monitor import Monitor
 from .._problem import Problem
-from .._response import exploitability, follow_rates, respond_best
+from .._response import follow_rates, respond_best
 from .._sweeps import Sweeps
 from .._threads import run
 from .._vectors import Workspace, assign, combine, peaks
+from .._verdict import TimeJudge
 from ..kernels.equations import move_distributions
 from ..kernels.jit import Floats
 from .direction import SWEEPS, Directions
@@ -30,6 +31,7 @@ _HOPELESS = 1e6
 class Newton(Solver):
     problem: Problem
     directions: Directions
+    judge: TimeJudge
 
     def __init__(
         self, problem: Problem, workspace: Workspace, monitor: Monitor, coarser: "Newton | None"
@@ -37,8 +39,9 @@ class Newton(Solver):
         super().__init__(problem, monitor)
         self.equations = Equations(problem, workspace)
         self.sweeps = Sweeps(self.equations)
+        self.judge = TimeJudge(self.sweeps)
         self.directions = Directions(
-            self.sweeps, coarser.directions.strength if coarser else SWEEPS
+            self.sweeps, self.judge, coarser.directions.strength if coarser else SWEEPS
         )
         self._stalls = 0
 
@@ -46,8 +49,9 @@ class Newton(Solver):
     def sweep_count(self) -> int:
         return self.sweeps.count
 
-    def exploitability(self, state: Floats, smoothing: float) -> float:
-        return exploitability(self.problem, state, smoothing) / self.sweeps.u_size
+    @property
+    def rates(self) -> Floats:
+        return self.equations.terms.rates
 
     def cold_start(self) -> Floats:
         state, problem = self.problem.cold_start(), self.problem
@@ -73,15 +77,12 @@ class Newton(Solver):
         follow_rates(self.sweeps, state, Easing(), 1e-4)
         combine(1 - share, crowd, share, state[1])
 
-    def _residual(self, state: Floats, easing: Easing) -> float:
-        self.equations.evaluate(state, easing)
-        return self.sweeps.measure(state)
-
     def solve(
         self, state: Floats, easing: Easing, tol: float, *, patience: int = 8, gain: float = 0.0
     ) -> bool:
+        self.problem.restore_mass(state)  # an interpolated start has its mass only roughly
         self.measure(state, easing)
-        error = self._error(tol)
+        error = self.examine(state, tol)
         tol = max(tol, min(gain * error, _LINEAR))
         best, idle = error, 0
         seen: list[float] = []
@@ -98,12 +99,12 @@ class Newton(Solver):
                 return False
             stuck = idle > 1 and max(error, *seen[-2:]) < 0.1 * _LINEAR
             if stuck and reduction <= rtol:
-                # Without diffusion, sweeps amplify rounding errors by up to 1/δ². The full
-                # solution of the linearised equations does not, and it is the better measure.
-                remaining = max(self.sweeps.size_of(*step), 0.1 * self.sweeps.aftereffect(step[1]))
+                remaining, step = self.judge.error_after(*step), (step[0].copy(), step[1].copy())
                 if remaining <= 0.1 * tol:
-                    self.residual = min(self.residual, 10 * remaining)
-                    return True
+                    self.verdict = self.judge.examine_step(state, np.stack(step), tol)
+                    if self.verdict.residual <= tol:
+                        self.residual = self.verdict.residual
+                        return True
                 if idle > 3 and remaining < 1e-11:
                     self.at_rounding = True
                     return False
@@ -120,11 +121,9 @@ class Newton(Solver):
                     part *= 0.5
             seen.append(error)
             self._advance(state, step, easing)
-            error = self._error(tol) if not gain else self.residual
-            self.monitor.after_step(error, easing != Easing())
+            error = self.examine(state, tol) if not gain else self.residual
+            self.monitor.after_step(self.verdict)
             best, idle = (error, 0) if error < 0.7 * best else (best, idle + 1)
-        if not self.steps:  # an interpolated start has its mass only to the tolerance
-            self.problem.restore_mass(state)
         return True
 
     def _linear_tolerance(self, error: float, tol: float, idle: int) -> float:
@@ -135,11 +134,6 @@ class Newton(Solver):
             return 1e-3 / min(max(error, 1.0), 100.0)
         deserved = min(0.05 * 0.1 ** min(idle, 2), 3 * error)
         return min(max(deserved, 0.3 * tol / error, 1e-5), 0.3)
-
-    def _error(self, tol: float) -> float:
-        """The residual, looked at closely if it would end the solve."""
-        self.residual = self.sweeps.confirm(self.residual, tol)
-        return self.residual
 
     def _give(self, state: Floats) -> Floats:
         """A proximal term on the last u, which vanishes with the residual. Where the target is
@@ -177,7 +171,7 @@ class Newton(Solver):
         combine(-1.0, step[0], 1.0, state[0])
         run(
             move_distributions, state[1].size, step[1][1:], self.equations.terms.slope,
-            problem.mesh.horizon / self.sweeps.u_size, max(self.residual, 1e-6), problem.totals,
+            problem.mesh.horizon / self.judge.u_size, max(self.residual, 1e-6), problem.totals,
             state[1, 1:],
         )  # fmt: skip
         problem.impose_data(state)

@@ -31,7 +31,7 @@ def solve_midpoint(problem: Problem, guess: Floats | None, tol: float, monitor: 
     if not outcome.converged and monitor.iterations < monitor.limit:
         start = solve_by_newton(Newton, on("implicit"), guess, max(tol, 1e-6), monitor)
         outcome = solve_by_newton(
-            Newton, problem, start.state, tol, monitor, patient=bool(start.smoothing)
+            Newton, problem, start.state, tol, monitor, patient=bool(start.mixing)
         )
     if not start.converged or (outcome.converged and not _rings(outcome.state)):
         return outcome
@@ -39,7 +39,10 @@ def solve_midpoint(problem: Problem, guess: Floats | None, tol: float, monitor: 
     outcome = solve_by_newton(Newton, damped, start.state, tol, monitor, patient=False)
     outcome.problem = damped
     if not outcome.converged:
-        outcome.reason = f"the midpoint scheme would turn θ negative at this step size; {_REMEDY}"
+        outcome.reason = (
+            "the implicit scheme converged and the midpoint scheme did not, as when it would turn "
+            f"θ negative; {_REMEDY}"
+        )
     elif _rings(outcome.state):
         outcome.remark = f"the midpoint scheme rings at this step size, even damped; {_REMEDY}"
     else:

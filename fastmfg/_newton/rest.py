@@ -5,15 +5,18 @@ min(θ, h - k) = 0 for the empty states. Elsewhere they follow both equations fo
 which keeps θ positive and lets the sweeps precondition the system.
 """
 
+import contextlib
 import math
 
 import numpy as np
 
+from .._checks import CostError
 from .._easing import Easing
 from .._monitor import Monitor
 from .._rest import RestProblem
 from .._rest_equations import RestEquations
 from .._vectors import Workspace
+from .._verdict import RestJudge
 from ..kernels.jit import Floats
 from .rest_direction import RestDirections
 from .solver import Solver
@@ -31,16 +34,16 @@ class RestNewton(Solver):
     ) -> None:  # fmt: skip
         super().__init__(problem, monitor)
         self.equations = RestEquations(problem, workspace)
+        self.judge = RestJudge(self.equations)
         self.directions = RestDirections(self.equations, workspace)
 
     @property
     def sweep_count(self) -> int:
         return self.equations.sweep_count
 
-    def exploitability(self, state: Floats, smoothing: float) -> float:
-        equations = self.equations
-        size = equations.u_size if self.problem.game.discount else equations.cost_size
-        return equations.exploitability(state, smoothing) / size
+    @property
+    def rates(self) -> Floats:
+        return self.equations.terms.rates
 
     def complete_guess(self, state: Floats) -> None:
         self._centre(state)
@@ -55,16 +58,16 @@ class RestNewton(Solver):
         self._centre(state)
         equations.respond_best(state)
 
-    def _residual(self, state: Floats, easing: Easing) -> float:
-        self.equations.evaluate(state, easing)
-        return self.equations.measure(state)
+    def _grade(self, state: Floats, easing: Easing, tol: float) -> float:
+        self.measure(state, easing)
+        return self.examine(state, tol)
 
     def solve(
         self, state: Floats, easing: Easing, tol: float, *, patience: int = 8, gain: float = 0.0
     ) -> bool:
         state[1, 0, self.problem.deserted] = 0.0
         self.problem.impose_data(state)
-        best = self.measure(state, easing)
+        best = self._grade(state, easing, tol)
         tol = max(tol, min(gain * best, 1e-3))
         caution, idle, extra, moved = 1.0, 0, 0, 0.0
         # A small residual can hide a slow exchange between states: the last step must be small too.
@@ -80,10 +83,13 @@ class RestNewton(Solver):
             rtol = min(max(min(0.01, before), 0.1 * tol / max(before, tol), 1e-6), 0.1)
             self._move(state, self.directions.find(state, damping, rtol))
             self.steps += 1
-            self.measure(state, easing)
+            if easing == Easing():
+                with contextlib.suppress(CostError):
+                    self.problem.balance(state)
+            self._grade(state, easing, tol)
             if self.residual == math.inf or before <= tol < self.residual:
                 state[:] = start
-                self.measure(state, easing)
+                self._grade(state, easing, tol)
                 caution = 10 * damping / min(max(before, 1e-300), 1.0)
             else:
                 moved = np.abs(state[1] - start[1]).max() / state[1].max()
@@ -91,23 +97,27 @@ class RestNewton(Solver):
                     0.3 if self.residual < before else 2.0 if self.residual > 2 * before else 1.0
                 )
                 caution = max(caution * change, _LEAST_CAUTION)
-            self.monitor.after_step(self.residual, easing != Easing())
+            self.monitor.after_step(self.verdict)
             best, idle = (self.residual, 0) if self.residual < 0.7 * best else (best, idle + 1)
         if self.problem.weak and not easing.barrier:
             self._empty_the_costly(state, easing, tol)
         return True
 
     def _empty_the_costly(self, state: Floats, easing: Easing, tol: float) -> None:
-        """A weak solution has θ = 0, not just nearly, where h > k."""
-        equations, theta = self.equations, state[1, 0]
-        costly = (theta > 0) & (equations.defect[0] > 100 * tol * equations.cost_size)
-        if (costly := costly & (theta < 10 * tol * theta.max())).any():
+        """A weak solution has θ = 0, not just nearly, where h > k, and nobody heads there."""
+        equations, (u, theta) = self.equations, state[:, 0]
+        costly = equations.defect[0] > 100 * tol * equations.cost_size
+        costly &= theta < 10 * tol * theta.max()
+        traces = theta < 1e-3 * tol * theta.max()
+        traces &= equations.stakes(equations.terms, theta) < tol * equations.cost_size
+        if (costly | traces).any():
             start, error = state.copy(), self.cost_error
-            theta[costly] = 0.0
+            theta[costly | traces] = 0.0
+            u[costly] += 1e-3 * tol * equations.u_size
             self.problem.impose_data(state)
-            if self.measure(state, easing) > tol:
+            if self._grade(state, easing, tol) > tol:
                 state[:], self.cost_error = start, error
-                self.measure(state, easing)
+                self._grade(state, easing, tol)
 
     def _move(self, state: Floats, step: Floats) -> None:
         equations, (u, theta) = self.equations, state[:, 0]
@@ -123,5 +133,4 @@ class RestNewton(Solver):
             self._centre(state)
 
     def _centre(self, state: Floats) -> None:
-        if not self.problem.game._exits:
-            state[0] -= (state[0] * state[1]).sum()
+        state[0, 0] = self.problem.centred(state)

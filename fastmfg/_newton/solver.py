@@ -9,13 +9,18 @@ import numpy as np
 from .._checks import CostError
 from .._easing import Easing
 from .._monitor import Monitor
+from .._verdict import UNUSABLE, Judge
 from ..kernels.jit import Floats
 
 
 class Solver(abc.ABC):
+    judge: Judge
+
     def __init__(self, problem: Any, monitor: Monitor) -> None:
         self.problem, self.monitor = problem, monitor
         self.residual = math.inf
+        #: What the judge said when it last examined a state.
+        self.verdict = UNUSABLE
         self.steps = 0
         #: The last refusal of a user's function to give a usable value.
         self.cost_error: CostError | None = None
@@ -43,22 +48,33 @@ class Solver(abc.ABC):
     def complete_guess(self, state: Floats) -> None:
         """Make a user's guess fit to start from."""
 
+    @property
     @abc.abstractmethod
-    def exploitability(self, state: Floats, smoothing: float) -> float:
-        """Relative to the size of the costs."""
-
-    @abc.abstractmethod
-    def _residual(self, state: Floats, easing: Easing) -> float: ...
+    def rates(self) -> Floats:
+        """The rates at the state that was last measured."""
 
     def cold_start(self) -> Floats:
         return self.problem.cold_start()
 
     def measure(self, state: Floats, easing: Easing) -> float:
         """Linearise at the state; its residual is infinite if that fails."""
+        self.verdict = UNUSABLE
         try:
-            self.residual = self._residual(state, easing)
+            self.residual = self.judge.estimate(state, easing)
         except CostError as error:
-            self.residual = math.inf
-            if np.abs(state).max() < 1e50:  # else the iterate is at fault, not the function
-                self.cost_error = error
+            self._refused(state, error)
         return self.residual
+
+    def examine(self, state: Floats, tol: float) -> float:
+        """Ask for the verdict on the state that was last measured; return its residual."""
+        try:
+            self.verdict = self.judge.examine(state, tol)
+            self.residual = self.verdict.residual
+        except CostError as error:
+            self._refused(state, error)
+        return self.residual
+
+    def _refused(self, state: Floats, error: CostError) -> None:
+        self.residual = math.inf
+        if np.abs(state).max() < 1e50:  # else the iterate is at fault, not the function
+            self.cost_error = error
