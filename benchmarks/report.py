@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 import fastmfg as mfg
-from fastmfg._threads import one_thread
+from fastmfg._support.threads import one_thread
 
 from .measure import best_time, copy_time, exponent, one_time, traced
 from .problems import TAU, base_box, line, network, ring

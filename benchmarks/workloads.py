@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fastmfg._linear.choice import choose_sweeper
-from fastmfg._monotone.flow import Flow
+from fastmfg._methods.monotone.in_time import Flow
 from fastmfg._solve import _problem
-from fastmfg._threads import run
-from fastmfg._vectors import Workspace
+from fastmfg._support.threads import run
+from fastmfg._support.vectors import Workspace
 from fastmfg.kernels.h1 import add_h1
 from fastmfg.kernels.simplex import project_rows
 

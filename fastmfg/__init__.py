@@ -1,17 +1,17 @@
 """Equilibria of continuous-time finite-state mean-field games."""
 
-from ._check import check
-from ._family import sweep
-from ._files import load
-from ._games.custom import CustomGame
-from ._games.graph import GraphGame
-from ._games.grid import GridGame
-from ._grid import Grid
-from ._solution import ConvergenceError, ConvergenceWarning, Solution
-from ._solve import solve, solve_planning, solve_stationary
+from fastmfg._games.check import check
+from fastmfg._games.custom.game import CustomGame
+from fastmfg._games.graph import GraphGame
+from fastmfg._games.grid import GridGame
+from fastmfg._results.files import load
+from fastmfg._results.solution import ConvergenceError, ConvergenceWarning, Solution
+from fastmfg._solve import solve, solve_planning, solve_stationary
+from fastmfg._states.grid import Grid
+from fastmfg._sweep import sweep
 
 # isort: split
-from . import models  # built on the names above
+from fastmfg import models  # built on the names above
 
 __version__ = "0.1.0"
 

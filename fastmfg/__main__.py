@@ -1,6 +1,6 @@
 import sys
 
-from ._command import main
+from fastmfg._command import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import fastmfg as mfg
-
-from ._extras import require
-from ._mesh import SCHEMES
-from ._run import METHODS
+from fastmfg._problems.schemes import SCHEMES
+from fastmfg._results.run import METHODS
+from fastmfg._support.extras import require
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -7,28 +7,32 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._costs import WholeCost
-from ._games.base import Game, require_game
-from ._guess import read_guess
-from ._memory import require_memory
-from ._mesh import SCHEMES, Mesh
-from ._monitor import Monitor
-from ._monotone.driver import solve_by_flow
-from ._monotone.flow import Flow
-from ._monotone.rest_flow import RestFlow
-from ._newton.driver import solve_by_newton
-from ._newton.few_states import solve_if_few
-from ._newton.iteration import Newton
-from ._newton.midpoint import solve_midpoint
-from ._newton.rest import RestNewton
-from ._outcome import Outcome
-from ._problem import Problem
-from ._reach import describe_components, explain_failed_plan, refuse_unreachable
-from ._rest import RestProblem, stationary_problem
-from ._run import Run
-from ._solution import Solution
-from .kernels.jit import Floats
+from fastmfg._games.costs import WholeCost
+from fastmfg._games.protocol import Game, require_game
+from fastmfg._methods.coarse_levels import solve_by_newton
+from fastmfg._methods.few_states import solve_if_few
+from fastmfg._methods.monitor import Monitor
+from fastmfg._methods.monotone.driver import solve_by_flow
+from fastmfg._methods.monotone.in_time import Flow
+from fastmfg._methods.monotone.stationary import StationaryFlow
+from fastmfg._methods.newton.in_time import Newton
+from fastmfg._methods.newton.stationary import StationaryNewton
+from fastmfg._methods.outcome import Outcome
+from fastmfg._methods.ringing import solve_midpoint
+from fastmfg._problems.in_time import Problem
+from fastmfg._problems.reachability import (
+    describe_components,
+    explain_failed_plan,
+    refuse_unreachable,
+)
+from fastmfg._problems.schemes import SCHEMES, TimeMesh
+from fastmfg._problems.stationary import StationaryProblem, stationary_problem
+from fastmfg._results.guess import read_guess
+from fastmfg._results.run import Run
+from fastmfg._results.solution import Solution
+from fastmfg._support import validation
+from fastmfg._support.memory import require_memory
+from fastmfg.kernels.jit import Floats
 
 Callback = Callable[[Solution], object]
 
@@ -82,7 +86,7 @@ def solve(
         final_cost[game._exits.states] = game._exits.cost
     if terminal_coupling is None:
         terminal_coupling = game.defaults.get("terminal_coupling")
-    function = _checks.optional_function(terminal_coupling, "terminal_coupling")
+    function = validation.optional_function(terminal_coupling, "terminal_coupling")
     coupling = None if function is None else WholeCost(function, "terminal_coupling", game._space)
     problem = replace(problem, terminal=final_cost, terminal_coupling=coupling)
     start = _start(guess, problem, run)
@@ -114,7 +118,7 @@ def solve_stationary(
     method without its projection, so that θ may turn negative on the way.
     """
     run = Run(method, tol, max_iter, step, strict, callback, progress)
-    if not _checks.flag(project, "project") and run.method != "monotone":
+    if not validation.flag(project, "project") and run.method != "monotone":
         raise ValueError('project=False belongs to method="monotone"')
     game = _snapshot(game)
     require_memory(game._links, 4)
@@ -124,9 +128,11 @@ def solve_stationary(
 
     def work(monitor: Monitor) -> Outcome:
         if run.method == "monotone":
-            outcome = solve_by_flow(RestFlow(problem, project), start, run.step, run.tol, monitor)
+            outcome = solve_by_flow(
+                StationaryFlow(problem, project), start, run.step, run.tol, monitor
+            )
         else:
-            outcome = solve_by_newton(RestNewton, problem, start, run.tol, monitor)
+            outcome = solve_by_newton(StationaryNewton, problem, start, run.tol, monitor)
         if outcome.converged and not game._exits:
             outcome.remark = describe_components(game, outcome.state[1, 0])
         return outcome
@@ -180,8 +186,8 @@ def _snapshot(game: Game) -> Game:
     """A copy, so that later changes to the game do not reach into the solution."""
     require_game(game)
     for name in game.defaults:
-        _checks.choice(name, "a key of game.defaults", _DEFAULTS)
-    _checks.number(game.discount, "discount", least=0)
+        validation.choice(name, "a key of game.defaults", _DEFAULTS)
+    validation.number(game.discount, "discount", least=0)
     game._refuse_if_changed()
     return copy.copy(game)
 
@@ -194,9 +200,9 @@ def _problem(game: Game, scheme: str, initial: Any, horizon: Any, steps: Any) ->
             raise TypeError(f"{name} is required, since this game has no default for it")
         return game.defaults[name] if value is None else value
 
-    scheme = _checks.choice(scheme, "scheme", SCHEMES)
-    horizon = _checks.number(given(horizon, "horizon"), "horizon", above=0)
-    steps = _checks.count(given(steps, "steps"), "steps")
+    scheme = validation.choice(scheme, "scheme", SCHEMES)
+    horizon = validation.number(given(horizon, "horizon"), "horizon", above=0)
+    steps = validation.count(given(steps, "steps"), "steps")
     require_memory(game._links, steps)
     space, is_open = game._space, game._inflow is not None
     theta = space.distribution(given(initial, "initial"), "initial", may_be_empty=is_open)
@@ -205,10 +211,10 @@ def _problem(game: Game, scheme: str, initial: Any, horizon: Any, steps: Any) ->
         if not theta.any():
             raise ValueError("initial must have some mass away from the exits")
         theta /= theta.sum()
-    return Problem(game, Mesh(scheme, horizon, steps), theta, np.zeros(space.size))
+    return Problem(game, TimeMesh(scheme, horizon, steps), theta, np.zeros(space.size))
 
 
-def _start(guess: Any, problem: Problem | RestProblem, run: Run) -> Floats | None:
+def _start(guess: Any, problem: Problem | StationaryProblem, run: Run) -> Floats | None:
     return None if guess is None else read_guess(guess, problem, positive=run.method == "newton")
 
 

@@ -31,7 +31,7 @@ def linearise_few(
     states: States, base: Floats, mobility: Floats, dt: float, discount: float, cost: Floats,
     slope: Floats, u: Floats, theta: Floats, blocks: Floats, defects: Floats,
 ) -> tuple[float, float, float]:  # fmt: skip
-    """Return the residual of `fastmfg._sweeps`, its aftereffect, and the size of u.
+    """Return the residual of `the verdict`, its aftereffect, and the size of u.
 
     `blocks[n]` gets A⁻¹, I - δt Qᵀ and δt B; `defects[n]` gets F, G and the sweeps' move of u.
     """

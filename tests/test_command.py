@@ -2,8 +2,7 @@ import pytest
 
 import fastmfg as mfg
 from fastmfg._command import main
-
-from .support import python
+from tests.common import python
 
 
 def test_list():

@@ -6,8 +6,7 @@ import runpy
 import pytest
 
 import fastmfg as mfg
-
-from .support import ROOT
+from tests.common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

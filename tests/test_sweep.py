@@ -11,10 +11,9 @@ from threadpoolctl import threadpool_info
 
 import fastmfg as mfg
 from benchmarks.problems import line
-from fastmfg._threads import workers
-from fastmfg._workers import workers_of
-
-from .support import PAIR, assert_same
+from fastmfg._support.executors import workers_of
+from fastmfg._support.threads import workers
+from tests.common import PAIR, assert_same
 
 OPTIONS = {"initial": (0.9, 0.1), "horizon": 1, "steps": 8}
 LOOPBACK = {

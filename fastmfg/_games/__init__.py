@@ -1,1 +1,1 @@
-"""Games: a graph, and a way to evaluate h and α* on it."""
+"""A file per kind of game. `protocol` holds all that solvers may know of one."""

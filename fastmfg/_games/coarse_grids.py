@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._grid import Grid
-from .._resample import Resampler, nearest_nodes
-from .._space import Space
-from .base import Coarsening
+from fastmfg._games.protocol import CoarseLevel
+from fastmfg._states.grid import Grid
+from fastmfg._states.resample import Resampler, nearest_nodes
+from fastmfg._states.space import Space
 
 if TYPE_CHECKING:
-    from .grid import GridGame
+    from fastmfg._games.grid import GridGame
 
 # By the number of axes: how much each level shrinks a side, and the shortest side.
 _RATIO = {1: 4, 2: 2, 3: 2}
 _SHORTEST = {1: 32, 2: 16, 3: 8}
 
 
-def ladder(game: "GridGame") -> list[Coarsening]:
+def ladder(game: "GridGame") -> list[CoarseLevel]:
     finer = game.grid
     assert finer is not None
     if game._exits or game._links.lattice is None:
@@ -28,7 +28,7 @@ def ladder(game: "GridGame") -> list[Coarsening]:
     axes = len(game._links.lattice)
     # An interaction is always evaluated on the user's grid, so each level costs more: take fewer.
     ratio, shortest = _RATIO[axes] ** (2 if game._interaction else 1), _SHORTEST[axes]
-    levels: list[Coarsening] = []
+    levels: list[CoarseLevel] = []
     while True:
         shape = [max(-(-side // ratio), min(side, shortest)) for side in finer.shape]
         if (2.5 if axes == 1 else 1.9) * math.prod(shape) > math.prod(finer.shape):
@@ -38,7 +38,7 @@ def ladder(game: "GridGame") -> list[Coarsening]:
         finer = grid
 
 
-def _coarsening(game: "GridGame", grid: Grid, finer: Grid) -> Coarsening:
+def _coarsening(game: "GridGame", grid: Grid, finer: Grid) -> CoarseLevel:
     original = game.grid
     assert original is not None
     home, space = Resampler(grid, original), Space(grid)
@@ -71,4 +71,4 @@ def _coarsening(game: "GridGame", grid: Grid, finer: Grid) -> Coarsening:
     regular = max(ratios) < 1.1 * min(ratios)
     error = max(ratios) ** (2 if game._sharpness else 1) if regular else None
     up = home if finer is original else Resampler(grid, finer)
-    return Coarsening(coarse, home.average, lift, up.refine, math.prod(finer.shape), error)
+    return CoarseLevel(coarse, home.average, lift, up.refine, math.prod(finer.shape), error)

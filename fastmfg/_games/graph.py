@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks, _labels
-from .._links import entry_rows, find_entries, graph_links
-from .._space import Space
-from ..kernels.jit import Floats, Ints
-from .base import Terms
-from .builtin import BuiltinGame
-from .matrices import read_matrix, reordered
+from fastmfg._games.protocol import Terms
+from fastmfg._games.quadratic import BuiltinGame
+from fastmfg._states import labelled
+from fastmfg._states.links import entry_rows, find_entries, graph_links
+from fastmfg._states.matrices import read_matrix, reordered
+from fastmfg._states.space import Space
+from fastmfg._support import validation
+from fastmfg.kernels.jit import Floats, Ints
 
 
 class GraphGame(BuiltinGame):
@@ -103,12 +104,14 @@ class GraphGame(BuiltinGame):
 
 def _edge_data(
     value: Any, name: str, mobility: sp.csr_array, *, finite: bool = True
-) -> tuple[sp.csr_array, _labels.Labels | None]:
+) -> tuple[sp.csr_array, labelled.Labels | None]:
     """A matrix like `mobility`, and its labels; a number stands for that value on each edge."""
     if value is None:
         return sp.csr_array(mobility.shape), None
     if np.isscalar(value) or getattr(value, "ndim", None) == 0:
-        level = np.inf if not finite and value == np.inf else _checks.number(value, name, least=0)
+        level = (
+            np.inf if not finite and value == np.inf else validation.number(value, name, least=0)
+        )
         matrix = mobility.copy()
         matrix.data[:] = level
         matrix.eliminate_zeros()
@@ -136,7 +139,7 @@ def _exit_states(exits: Any, space: Space) -> Ints:
         return np.flatnonzero(space.field(exits, "exits"))
     if len(listed) == space.size > 1 and all(np.isscalar(x) and x in (0, 1) for x in listed):
         raise ValueError("exits is ambiguous: 0 and 1 may be flags or states; give flags as bool")
-    index = _labels.index_of(exits) if _labels.is_labelled(exits) else None
+    index = labelled.index_of(exits) if labelled.is_labelled(exits) else None
     keyed = index and index != listed and all(label in position for label in index)
     if keyed or (listed and isinstance(exits, Mapping)):
         raise ValueError(
@@ -157,7 +160,7 @@ def _exit_states(exits: Any, space: Space) -> Ints:
 def _listed_exits(exits: Any, states: Container[Hashable]) -> list[Any]:
     if isinstance(exits, Mapping):
         return list(exits.values())
-    if _labels.is_labelled(exits):
+    if labelled.is_labelled(exits):
         return np.asarray(exits).tolist()
     is_label = isinstance(exits, tuple | frozenset) and exits in states
     return [exits] if is_label or isinstance(exits, str) or not np.iterable(exits) else list(exits)

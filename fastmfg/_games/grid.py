@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _labels
-from .._costs import LocalCost, refuse_values
-from .._grid import Grid
-from .._links import Links, lattice_links
-from .._space import Space
-from .._threads import run
-from ..kernels.hamiltonian import squared_descent
-from ..kernels.jit import Floats, Ints
-from .base import Coarsening, Mixing, Terms
-from .builtin import BuiltinGame
-from .coarse_grids import ladder
+from fastmfg._games.coarse_grids import ladder
+from fastmfg._games.costs import LocalCost, refuse_values
+from fastmfg._games.protocol import CoarseLevel, Mixing, Terms
+from fastmfg._games.quadratic import BuiltinGame
+from fastmfg._states import labelled
+from fastmfg._states.grid import Grid
+from fastmfg._states.links import Links, lattice_links
+from fastmfg._states.space import Space
+from fastmfg._support import validation
+from fastmfg._support.threads import run
+from fastmfg.kernels.hamiltonian import squared_descent
+from fastmfg.kernels.jit import Floats, Ints
 
 # Gradients below this count as flat.
 _FLAT = 1e-10
@@ -69,9 +70,9 @@ class GridGame(BuiltinGame):
     ) -> None:
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a fastmfg.Grid, not {type(grid).__name__}")
-        self._viscosity = _checks.number(viscosity, "viscosity", least=0)
-        self._exponent = _checks.number(exponent, "exponent", above=1)
-        if _checks.choice(flux, "flux", ("upwind", "exponential")) == "exponential":
+        self._viscosity = validation.number(viscosity, "viscosity", least=0)
+        self._exponent = validation.number(exponent, "exponent", above=1)
+        if validation.choice(flux, "flux", ("upwind", "exponential")) == "exponential":
             self._use_exponential_flux(congestion, drift)
         super().__init__(Space(grid), coupling, interaction, potential, discount)
         space = self._space
@@ -103,12 +104,12 @@ class GridGame(BuiltinGame):
     def _read_drift(self, grid: Grid, drift: Any) -> Floats:
         if callable(drift):
             drift = self._space.sample(drift, "drift")
-        if _labels.is_labelled(drift) and drift.ndim != grid.ndim:
-            directions = _labels.Axis("direction", "xyz"[: grid.ndim])
+        if labelled.is_labelled(drift) and drift.ndim != grid.ndim:
+            directions = labelled.Axis("direction", "xyz"[: grid.ndim])
             nodes = self._space.axes if drift.ndim > 1 else ()
-            drift = _labels.align(drift, (directions, *nodes), "drift")
+            drift = labelled.align(drift, (directions, *nodes), "drift")
         listed = isinstance(drift, list | tuple) or np.ndim(drift) in (1, grid.ndim + 1)
-        if grid.ndim == 1 and (_labels.is_labelled(drift) or not listed or len(drift) != 1):
+        if grid.ndim == 1 and (labelled.is_labelled(drift) or not listed or len(drift) != 1):
             drift = [drift]
         elif not listed or len(drift) != grid.ndim:
             raise ValueError(f"drift needs one component for each of {grid.ndim} axes")
@@ -213,7 +214,7 @@ class GridGame(BuiltinGame):
             + links.laplacian(diagonal, du)
         )
 
-    def _ladder(self) -> list[Coarsening]:
+    def _ladder(self) -> list[CoarseLevel]:
         return ladder(self)
 
     def _velocity(self, rates: Floats) -> Floats:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._links import entry_rows, find_entries
-from .._threads import run, workers
-from ..kernels import aggregation
-from ..kernels.aggregation import INSIDE, OUTSIDE, PROLONG, RELAX_DOWN, RELAX_UP, RESTRICT
-from ..kernels.jit import Flags, Floats, Ints
-from .sweeper import USEFUL_CONTRACTION, WANTED_CONTRACTION, CyclingSweeper
+from fastmfg._linear.sweeper import USEFUL_CONTRACTION, WANTED_CONTRACTION, CyclingSweeper
+from fastmfg._states.links import entry_rows, find_entries
+from fastmfg._support.threads import run, workers
+from fastmfg.kernels import aggregation
+from fastmfg.kernels.aggregation import INSIDE, OUTSIDE, PROLONG, RELAX_DOWN, RELAX_UP, RESTRICT
+from fastmfg.kernels.jit import Flags, Floats, Ints
 
 # Merging cells of a lattice overstates its diffusion about twofold.
 _SOFTENING = 0.45

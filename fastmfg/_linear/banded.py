@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg.lapack import dgbsv
 
-from ..kernels.jit import Floats
-from .krylov import Operator
+from fastmfg._linear.krylov import Operator
+from fastmfg.kernels.jit import Floats
 
 
 def banded_memory(nodes: int, size: int) -> int:

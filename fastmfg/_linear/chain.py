@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._threads import run, workers
-from ..kernels.chain import factor_chain, sweep_chain
-from ..kernels.jit import Floats
-from .sweeper import Sweeper
+from fastmfg._linear.sweeper import Sweeper
+from fastmfg._support.threads import run, workers
+from fastmfg.kernels.chain import factor_chain, sweep_chain
+from fastmfg.kernels.jit import Floats
 
 # A step's two barriers pay off from segments of this length.
 _SHORTEST_SEGMENT = 2048

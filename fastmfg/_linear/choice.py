@@ -1,14 +1,14 @@
 """Choosing the solver of one time step from the graph alone."""
 
-from .._links import Links
-from .._vectors import Workspace
-from .aggregation import AggregationSweeper
-from .chain import ChainSweeper
-from .elimination import EliminationSweeper
-from .guarded import GuardedSweeper
-from .multigrid import MultigridSweeper
-from .pattern import full_pattern
-from .sweeper import Sweeper
+from fastmfg._linear.aggregation import AggregationSweeper
+from fastmfg._linear.chain import ChainSweeper
+from fastmfg._linear.elimination import EliminationSweeper
+from fastmfg._linear.guarded import GuardedSweeper
+from fastmfg._linear.multigrid import MultigridSweeper
+from fastmfg._linear.pattern import full_pattern
+from fastmfg._linear.sweeper import Sweeper
+from fastmfg._states.links import Links
+from fastmfg._support.vectors import Workspace
 
 #: Doubles that any solver may spend on factors, however small the problem: 1 GiB.
 SPARE_MEMORY = 2**27

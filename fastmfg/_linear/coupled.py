@@ -6,13 +6,13 @@ coupling grows with the square of the wave number. These factors take it in exac
 
 import numpy as np
 
-from .._games.base import Terms
-from .._links import Links
-from .._threads import run, workers
-from .._vectors import Workspace
-from ..kernels import coupled
-from ..kernels.jit import Floats
-from .pattern import Pattern
+from fastmfg._games.protocol import Terms
+from fastmfg._linear.pattern import Pattern
+from fastmfg._states.links import Links
+from fastmfg._support.threads import run, workers
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels import coupled
+from fastmfg.kernels.jit import Floats
 
 
 class CoupledSteps:

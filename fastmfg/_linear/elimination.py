@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._links import Links
-from .._threads import run, workers
-from .._vectors import Workspace
-from ..kernels.elimination import factor_graph, sweep_graph
-from ..kernels.jit import Floats
-from .pattern import Pattern
-from .sweeper import Sweeper
+from fastmfg._linear.pattern import Pattern
+from fastmfg._linear.sweeper import Sweeper
+from fastmfg._states.links import Links
+from fastmfg._support.threads import run, workers
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels.elimination import factor_graph, sweep_graph
+from fastmfg.kernels.jit import Floats
 
 
 class EliminationSweeper(Sweeper):

@@ -6,15 +6,15 @@ tolerance instead: by sparse LU where that is affordable, else by a Krylov metho
 
 import numpy as np
 
-from .._links import Links
-from .._memory import available_memory
-from .._vectors import Workspace
-from ..kernels import operators
-from ..kernels.jit import Floats
-from . import krylov
-from .elimination import EliminationSweeper
-from .pattern import full_pattern
-from .sweeper import USEFUL_CONTRACTION, CyclingSweeper, Sweeper
+from fastmfg._linear import krylov
+from fastmfg._linear.elimination import EliminationSweeper
+from fastmfg._linear.pattern import full_pattern
+from fastmfg._linear.sweeper import USEFUL_CONTRACTION, CyclingSweeper, Sweeper
+from fastmfg._states.links import Links
+from fastmfg._support.memory import available_memory
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels import operators
+from fastmfg.kernels.jit import Floats
 
 _STEP_TOL = 1e-7
 

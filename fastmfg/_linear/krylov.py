@@ -11,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._threads import run
-from .._vectors import Workspace, assign, clear, combine, dots
-from ..kernels import vectors
-from ..kernels.jit import Floats
+from fastmfg._support.threads import run
+from fastmfg._support.vectors import Workspace, assign, clear, combine, dots
+from fastmfg.kernels import vectors
+from fastmfg.kernels.jit import Floats
 
 #: apply(x, out) sets out = S x.
 Operator = Callable[[Floats, Floats], None]

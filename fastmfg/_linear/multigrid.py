@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from .._links import Links
-from .._threads import run, workers
-from .._vectors import Workspace
-from ..kernels import multigrid
-from ..kernels.jit import Floats, Ints
-from ..kernels.multigrid import BLACK, FINISH, PROLONG, RED, RESTRICT, START
-from .sweeper import WANTED_CONTRACTION, CyclingSweeper
+from fastmfg._linear.sweeper import WANTED_CONTRACTION, CyclingSweeper
+from fastmfg._states.links import Links
+from fastmfg._support.threads import run, workers
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels import multigrid
+from fastmfg.kernels.jit import Floats, Ints
+from fastmfg.kernels.multigrid import BLACK, FINISH, PROLONG, RED, RESTRICT, START
 
 
 class MultigridSweeper(CyclingSweeper):

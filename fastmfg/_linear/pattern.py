@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from .._links import Links, entry_rows
-from ..kernels.elimination import fill_pattern
-from ..kernels.jit import Ints
+from fastmfg._states.links import Links, entry_rows
+from fastmfg.kernels.elimination import fill_pattern
+from fastmfg.kernels.jit import Ints
 
 _SMALL = 32
 

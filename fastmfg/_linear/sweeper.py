@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from .._links import Links
-from .._vectors import Workspace
-from ..kernels.jit import Floats
+from fastmfg._states.links import Links
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels.jit import Floats
 
 #: Approximate solvers repeat their cycle until a step's error shrinks by this factor.
 WANTED_CONTRACTION = 0.4

@@ -1,0 +1,142 @@
+"""The public `check`: the paper's assumptions, sampled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastmfg._games.protocol import Game, Terms, require_game
+from fastmfg._support import validation
+from fastmfg._support.validation import CostError
+from fastmfg.kernels.jit import Floats
+
+# The sizes of the differences in u that are tried in turn.
+_SCALES = (1.0, 0.1, 10.0, 1e-3)
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    """`assumption` is "rates", "gradient", "concave" or "monotone".
+
+    `u` and `theta` hold the two points that were compared, as (2, *shape).
+    """
+
+    assumption: str
+    message: str
+    u: Floats
+    theta: Floats
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `check` found: at most one counter-example to each assumption. True if none."""
+
+    counterexamples: tuple[Counterexample, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.counterexamples
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        if self.ok:
+            return "No counter-example to the paper's assumptions was found."
+        return "\n".join(found.message for found in self.counterexamples)
+
+
+def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
+    """Search random points for a counter-example to the assumptions that make a solution unique.
+
+    Rates must be non-negative and equal ∂h/∂u, h must be concave in u, and the game monotone.
+    """
+    require_game(game)
+    samples, generator = validation.count(samples, "samples"), np.random.default_rng(seed)
+    found: dict[str, Counterexample] = {}
+    for k in range(samples):
+        times = np.full(2, generator.uniform(0, game.defaults.get("horizon", 1.0)))
+        u = np.stack([_pattern(game, generator) for _ in range(2)]) * _SCALES[k % len(_SCALES)]
+        weights = np.exp([generator.uniform(0.1, 3) * _pattern(game, generator) for _ in range(2)])
+        if k % 3 == 0:  # a local change finds a wrong sign that holds only in some states
+            weights[1] = weights[0]
+            pair = generator.integers(weights.shape[1], size=2)
+            weights[1, pair] = weights[0, pair].sum() * generator.dirichlet((1, 1))
+        theta = weights / weights.sum(axis=1, keepdims=True)
+        try:
+            with np.errstate(all="ignore"):
+                faults = _faults(game, u, theta, times)
+        except CostError as error:
+            faults = {"rates": (f"{error}.", u, theta)}
+        for assumption, (message, *points) in faults.items():
+            found.setdefault(
+                assumption, Counterexample(assumption, message, *map(game._space.expand, points))
+            )
+    return Report(tuple(found.values()))
+
+
+def _pattern(game: Game, generator: np.random.Generator) -> Floats:
+    """Random values of size 1: noise, or a wave, since smooth changes test an interaction."""
+    space = game._space
+    if generator.random() < 0.4 or space.size < 8:
+        return generator.uniform(-1, 1, space.size)
+    axes = np.ix_(*(np.arange(side) / side for side in space.shape))
+    highest = generator.choice((2, 4, 12))
+    phase = sum(generator.integers(-highest, highest + 1) * np.pi * axis for axis in axes)
+    return space.compress(np.cos(phase + generator.uniform(0, 2 * np.pi)))
+
+
+def _faults(
+    game: Game, u: Floats, theta: Floats, times: Floats
+) -> dict[str, tuple[str, Floats, Floats]]:
+    def terms(u: Floats, theta: Floats) -> Terms:
+        return game._terms(u, theta, times, derivatives=False)
+
+    links, describe, faults = game._links, game._space.describe, {}
+    same_u, same_theta, change = u[[0, 0]], theta[[0, 0]], u[1] - u[0]
+    ends = terms(u, same_theta)
+    predicted = links.generator(ends.rates[:1], change[None])[0]
+    # Bounds each state's terms, and with them the rounding in h.
+    size = np.bincount(
+        links.ends.ravel(), (ends.rates.sum(axis=0) * np.abs(u).max()).ravel(), links.size
+    ) + np.abs(ends.h).sum(axis=0)
+
+    # Rates lie between the two one-sided derivatives, also at a kink.
+    step = 1e-5
+    near = u[0] + step * np.stack((change, -change))
+    slopes = (terms(near, same_theta).h - ends.h[0]) / [[step], [-step]]
+    gap = np.maximum(predicted - slopes.max(axis=0), slopes.min(axis=0) - predicted)
+    wrong = gap > 1e-3 * np.abs(slopes).max(axis=0) + 1e-9 * size
+    if wrong.any():
+        i = int(np.argmax(wrong))
+        faults["gradient"] = (
+            f"The rates are not the gradient ∂h/∂u in {describe(i)}: along a change of u, h has "
+            f"slope {slopes[0, i]:.4g}, but the rates give {predicted[i]:.4g}. Check the sign: du "
+            "is u_j - u_i, and players move to lower u.",
+            near, same_theta,
+        )  # fmt: skip
+
+    middle = terms(np.tile(u.mean(axis=0), (2, 1)), same_theta).h[0]
+    sag = ends.h.mean(axis=0) - middle
+    if (sag > 1e-9 * size).any():
+        i = int(np.argmax(sag > 1e-9 * size))
+        faults["concave"] = (
+            f"h is not concave in u in {describe(i)}: midway between two points it is "
+            f"{sag[i]:.3g} below their mean. Check the sign: h is a minimum of costs, not a "
+            "maximum of rewards.",
+            u, same_theta,
+        )  # fmt: skip
+
+    for values in (same_u, u):
+        at, crowding = terms(values, theta), theta[1] - theta[0]
+        parts = crowding * (at.h[1] - at.h[0]) - (values[1] - values[0]) * (at.flow[1] - at.flow[0])
+        rounding = 1e-12 * (theta * (size + np.abs(at.h))).sum() + 1e-9 * np.abs(parts).sum()
+        if parts.sum() < -rounding and (values is same_u or not faults):
+            faults["monotone"] = (
+                f"The game is not monotone: ⟨A(x) - A(y), x - y⟩ = {parts.sum():.3g} < 0 for two "
+                f"points, mostly in {describe(int(np.argmin(parts)))}. Check the sign: players "
+                "minimise, so a crowd should raise the cost. Otherwise there may be several "
+                "equilibria.",
+                values, theta,
+            )  # fmt: skip
+            break
+    return faults

@@ -1,0 +1,260 @@
+"""Users' NumPy cost functions, called on the solvers' arrays and differenced there."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from fastmfg._states import labelled, sampling
+from fastmfg._states.space import Space
+from fastmfg._support import validation
+from fastmfg._support.functions import truncation
+from fastmfg._support.validation import CostError
+from fastmfg._support.vectors import peaks
+from fastmfg.kernels.equations import nudge, secant
+from fastmfg.kernels.jit import Floats
+
+# Elements per call of an elementwise function: its temporaries then stay in cache.
+_CHUNK = 32_768
+
+Map = Callable[[Floats], Floats]
+
+
+def refuse_values(
+    good: Any, values: Floats, name: str, space: Space, times: Floats | None, hint: str = ""
+) -> None:
+    """Raise a CostError at the first bad entry of a (time, state) array."""
+    if not good.all():
+        n, state = np.unravel_index(np.argmin(good), good.shape)
+        when = "" if times is None or np.isnan(times[n]) else f" at time t = {times[n]:.6g}"
+        place = space.describe(int(state))
+        raise CostError(f"{name} gave {values[n, state]:g} in {place}{when}{hint}")
+
+
+def attempt(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function. One that raises, as `math.log` does, has refused like a NaN."""
+    try:
+        return function(*arguments)
+    except (ArithmeticError, ValueError) as error:
+        raise CostError(f"{name} raised {type(error).__name__}: {error}") from error
+
+
+def _same(a: Floats, b: Floats) -> bool:
+    return bool(((np.abs(a - b) <= 1e-12 * np.abs(b)) | (a == b) | np.isnan(a + b)).all())
+
+
+class _Cost:
+    def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
+        self.function, self.name, self.space = function, name, space
+        self._lift: tuple[Map, Map] | None = None
+        self._home = space
+        #: Whether the function calls an `np.vectorize`, which must then be watched.
+        self._vectorizes = False
+
+    def _call(self, density: Floats) -> Floats:
+        if self._vectorizes:
+            result, _ = attempt(self.name, truncation.watch, self.function, [density], self.name)
+        else:
+            result = attempt(self.name, truncation.call, self.function, density)
+        return self._read(result, density.shape)
+
+    def _read(self, result: Any, shape: tuple[int, ...]) -> Floats:
+        name = f"the result of {self.name}"
+        if not isinstance(result, np.ndarray):
+            result = self._aligned(result, shape, name)
+        array = validation.real_array(result, name)
+        if array.shape == shape:
+            return array
+        if array.ndim and array.shape != shape[len(shape) - array.ndim :]:
+            hint = "; a cost that is not elementwise is an interaction" * (self.name == "coupling")
+            raise ValueError(f"{self.name} must return shape {shape}, not {array.shape}{hint}")
+        return np.broadcast_to(array, shape)
+
+    def _aligned(self, result: Any, shape: tuple[int, ...], name: str) -> Any:
+        if not (labelled.is_labelled(result) or isinstance(result, Mapping)):
+            return result
+        if shape != self._home.shape:
+            raise ValueError(f"{name} has labels, so it must be that of one whole distribution")
+        axes = self._home.axes
+        labelled.refuse_mispairing(
+            result, axes, lambda: self.function(np.full(shape, np.nan)), name
+        )
+        return labelled.align(result, axes, name)
+
+    def _try_once(self) -> tuple[Floats, Floats]:
+        """An uneven density, and the function's value there."""
+        name, space = self.name, self.space
+        sampling.refuse_time(self.function, name, after=1)
+        uneven = 0.5 + np.arange(1, space.size + 1) * 0.6180339887 % 1
+        density = space.expand(uneven / (uneven.sum() * space.volume))
+        try:
+            result, self._vectorizes = truncation.watch(self.function, [density.copy()], name)
+            return density, self._read(result, density.shape)
+        except (TypeError, ValueError, IndexError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{name} failed on a NumPy array of shape {space.shape}: {error}") from error
+
+    def on(self, space: Space, there: Map, back: Map) -> Self:
+        """The same cost on a coarser space, with maps to the user's own states and back."""
+        coarse = copy.copy(self)
+        coarse.space, coarse._lift = space, (there, back)
+        return coarse
+
+
+class LocalCost(_Cost):
+    """An elementwise function of the density, which may differ from state to state."""
+
+    def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
+        super().__init__(function, name, space)
+        with np.errstate(all="ignore"):
+            density, value = self._try_once()
+            some = slice(None, None, -(1 + space.size // 64))
+            part, expected = (space.compress(x)[some] for x in (density, value))
+            #: Whether the function is the same in every state, and so takes any array.
+            self.uniform = self._gives(np.append(part, 3 * part.max()), expected, slice(-1))
+            self.uniform = self.uniform and self._gives(part[-1:].copy(), expected[-1:])
+            if not self.uniform:
+                self._refuse_if_not_elementwise(density, value)
+            self._batched = self.uniform or all(
+                self._gives(np.stack([density] * rows), value) for rows in (2, 3)
+            )
+
+    def _gives(self, density: Floats, expected: Floats, part: slice = slice(None)) -> bool:
+        try:
+            return _same(self._call(density)[part], expected)
+        except Exception:  # any failure means that the function is tied to its own shape
+            return False
+
+    def _refuse_if_not_elementwise(self, density: Floats, value: Floats) -> None:
+        index = np.arange(density.size).reshape(density.shape)
+        # Any two states differ in some bit of their index.
+        for bit in range(max(density.size - 1, 1).bit_length()):
+            for side in (0, 1):
+                kept = (index >> bit & 1) == side
+                moved = density * np.where(kept, 1.0, 1.25 + 0.5 * np.cos(index) ** 2)
+                if not _same(self._call(moved)[kept], value[kept]):
+                    raise ValueError(
+                        f"{self.name} must be elementwise, but its value in one state depends on "
+                        "other states; pass a cost of the whole distribution as interaction"
+                    )
+
+    def _values(self, density: Floats) -> Floats:
+        if self.uniform:
+            return self._call(density)
+        if self._lift:
+            spread, pick = self._lift
+            return np.stack([pick(self._at_home(spread(row)[None])[0]) for row in density])
+        return self._at_home(density)
+
+    def _at_home(self, density: Floats) -> Floats:
+        shaped = self._home.expand(density)
+        if self._batched:
+            return self._home.compress(self._call(shaped))
+        return self._home.compress(np.stack([self._call(m) for m in shaped]))
+
+    def fill(self, theta: Floats, value: Floats, slope: Floats | None = None) -> None:
+        """The cost at each entry of θ (time, state), and its derivative in θ."""
+        scale = 1.0 / self.space.volume
+        if self.uniform:
+            length, width = _CHUNK, 1
+        else:
+            length, width = max(_CHUNK // theta.shape[1], 1) * theta.shape[1], theta.shape[1]
+        shape = (-1, width) if width > 1 or not self.uniform else (-1,)
+        theta, value = theta.reshape(-1), value.reshape(-1)
+        scratch = np.empty(min(length, len(theta)))
+        with np.errstate(all="ignore"):
+            for first in range(0, len(theta), length):
+                part = slice(first, first + length)
+                density = np.multiply(theta[part], scale, out=value[part])
+                value[part] = self._values(density.reshape(shape)).reshape(-1)
+                if slope is not None:
+                    density = scratch[: len(density)]
+                    nudge(theta[part], scale, density)
+                    beside = np.require(
+                        self._values(density.reshape(shape)), requirements=("C", "W")
+                    )
+                    secant(
+                        theta[part], value[part], beside.reshape(-1), scale, slope.reshape(-1)[part]
+                    )
+
+
+class WholeCost(_Cost):
+    """A function from one whole distribution to a cost per state."""
+
+    def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
+        super().__init__(function, name, space)
+        with np.errstate(all="ignore"):
+            self._try_once()
+
+    def __call__(self, theta: Floats) -> Floats:
+        """The cost for each row of θ."""
+        out, home = np.empty(theta.shape), self._home
+        with np.errstate(all="ignore"):
+            for n, row in enumerate(theta):
+                density = row / self.space.volume
+                density = self._lift[0](density) if self._lift else density
+                cost = home.compress(self._call(home.expand(density)))
+                out[n] = self._lift[1](cost) if self._lift else cost
+        return out
+
+
+def directional_derivative(function: Map, theta: Floats, fineness: float = 1e-7) -> Map:
+    """The derivative of a row-wise function of θ, by differences that never leave θ ≥ 0."""
+    step = fineness * np.maximum(peaks(theta), 1e-30)[:, None]
+    base: list[Floats] = []
+
+    def derivative(direction: Floats) -> Floats:
+        if not base:
+            base.append(function(theta + step))
+        size = np.maximum(peaks(direction), 1e-200)[:, None]
+        trial = direction / size
+        trial += 1.0
+        trial *= step
+        trial += theta
+        change = function(trial)
+        change -= base[0]
+        change *= size / step
+        return change
+
+    return derivative
+
+
+class Potential:
+    """A cost per state. A function with a parameter named `t` also varies in time."""
+
+    def __init__(self, value: Any, space: Space) -> None:
+        self._function = sampling.in_time(value, space.grid.ndim if space.grid else 0)
+        self.varies = self._function is not None
+        self._space = space
+        self._average: Map | None = None
+        #: The times last asked for, and the rows given.
+        self.latest: tuple[Floats, Floats] = np.empty(0), np.empty(0)
+        self._rows = (self._sample(0.0) if self.varies else space.field(value, "potential"))[None]
+
+    def _sample(self, t: float) -> Floats:
+        assert self._function
+        at_time = functools.partial(self._function, t)
+        row = self._space.field(self._space.sample(at_time, "potential"), "potential")
+        return self._average(row) if self._average else row
+
+    def averaged(self, average: Map) -> "Potential":
+        coarse = copy.copy(self)
+        coarse._average, coarse._rows = average, average(self._rows[0])[None]
+        return coarse
+
+    def at(self, times: Floats) -> Floats:
+        """One row, or one for each time. Stationary problems have the time NaN."""
+        if not self.varies:
+            return self._rows
+        if np.isnan(times).any():
+            raise ValueError("potential depends on t, so the game has no stationary solution")
+        out = np.empty((len(times), self._rows.shape[1]))
+        for n, t in enumerate(times):
+            try:
+                out[n] = self._sample(float(t))
+            except ValueError as error:
+                raise ValueError(f"{error} at time t = {t:.6g}") from error
+        self.latest = times, out
+        return out

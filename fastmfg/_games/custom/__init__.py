@@ -1,0 +1,1 @@
+"""Games with a user's own compiled Hamiltonian."""

@@ -1,0 +1,1 @@
+"""A file or folder per method. `strategy` says which runs when."""

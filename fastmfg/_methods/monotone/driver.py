@@ -1,0 +1,57 @@
+"""The loop around a monotone flow, which trusts the residual and never a step length."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastmfg._methods.monitor import Monitor
+from fastmfg._methods.monotone.extragradient import AdaptiveStep
+from fastmfg._methods.outcome import Outcome
+from fastmfg._problems.verdict import UNUSABLE
+from fastmfg._support.validation import CostError
+from fastmfg.kernels.jit import Floats
+
+_REMEDY = 'method="newton" is far faster on stiff or large games'
+_SMALLER = "lower step, or leave it out"
+_BLOWN_UP = f"the iteration blew up; {_SMALLER}"
+
+
+def solve_by_flow(
+    flow: Any, guess: Floats | None, step: float | None, tol: float, monitor: Monitor
+) -> Outcome:
+    state = flow.start(guess)
+    limited = monitor.limit < math.inf
+    limit = monitor.limit if limited else max(200, int(1e9 / (state.size + 2000)))
+    adaptive = AdaptiveStep(flow, state.shape) if step is None else None
+    answer, verdict = state.copy(), UNUSABLE
+    try:
+        answer, verdict = flow.finish(state, tol)
+        # After Ctrl-C, `answer` may be many iterations old.
+        monitor.latest = lambda: answer if monitor.report else flow.finish(state, tol)[0]
+        # A check costs several iterations, and a large game needs very many of them.
+        spacing = 10 if state.size < 100_000 else 200
+        best, best_at = verdict.residual, 0
+        while not verdict.converged:
+            count = monitor.iterations
+            if count >= limit:
+                return Outcome(answer, verdict, f"max_iter was reached; raise it; {_REMEDY}")
+            if not limited and count > max(4 * best_at, 5000):
+                advice = _REMEDY if adaptive else _SMALLER
+                return Outcome(answer, verdict, f"the iteration has stalled; {advice}")
+            next_check = min(count + max(spacing, count // 20), limit)
+            while monitor.iterations < next_check:
+                due = monitor.iterations + 1 == next_check
+                adaptive(state) if adaptive else flow.iterate(state, step)
+                latest = flow.finish(state, tol) if due or monitor.report else None
+                if latest and latest[1].residual == math.inf:
+                    return Outcome(answer, verdict, _BLOWN_UP)
+                answer, verdict = latest or (answer, verdict)
+                monitor.after_step(latest and verdict)
+            if verdict.residual < 0.9 * best:
+                best, best_at = verdict.residual, monitor.iterations
+    except CostError as error:
+        return Outcome(
+            answer, verdict, _BLOWN_UP, refusal=error if np.abs(state).max() < 1e30 else None
+        )
+    return Outcome(answer, verdict)

@@ -1,0 +1,173 @@
+"""The paper's deformation flow for time-dependent problems.
+
+Φ represents the distribution equation's defect in H¹ and moves u; Ψ represents the value
+equation's and moves θ. One iteration is u += υΦ, θ = P(θ + υΨ), with P the projection of each time
+step on the simplex. P absorbs a constant per time step, which the recovery gives back to u.
+"""
+
+import math
+
+import numpy as np
+
+from fastmfg._problems.best_response import respond_best
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.equations import Equations
+from fastmfg._problems.in_time import Problem
+from fastmfg._problems.sweeps import Sweeps
+from fastmfg._problems.verdict import TimeJudge, Verdict
+from fastmfg._support.threads import run, workers
+from fastmfg._support.vectors import Workspace, clear, peaks
+from fastmfg.kernels.h1 import add_h1, factor_h1
+from fastmfg.kernels.jit import Floats
+from fastmfg.kernels.simplex import project_rows
+
+# A strip of states over all time steps should stay in the second cache.
+_STRIP_DOUBLES = 2**16
+
+
+class Flow:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, mesh = problem, problem.mesh
+        self.equations = Equations(problem, Workspace())
+        self.sweeps = Sweeps(self.equations)
+        self._judge = TimeJudge(self.sweeps)
+        # The paper's scheme has end steps for u_0 and θ_N, on which nothing else depends.
+        self._first = int(mesh.shifted)
+        self._last = mesh.size - (mesh.shifted and problem.terminal_coupling is None)
+        self._dt = mesh.t[1]
+        self._pivots = np.empty(self._last - self._first)
+        factor_h1(self._dt**-2, self._pivots)
+        rows, size = max(len(self._pivots), 1), problem.shape[2]
+        width = min(max(_STRIP_DOUBLES // rows // 8 * 8, 8), size)
+        self._scratch = np.empty((workers(rows * size), 2, rows, width))
+
+    def start(self, guess: Floats | None) -> Floats:
+        problem = self.problem
+        if guess is not None:
+            state = guess.copy()
+        elif problem.initial.all():
+            state = problem.state(problem.terminal, problem.initial)
+        else:
+            state = problem.cold_start()
+        self._impose_terminal(state)
+        return state
+
+    def iterate(self, state: Floats, step: float) -> None:
+        """One iteration of the paper, in place."""
+        self._add_direction(state, step, state)
+        self.project(state)
+
+    def direction(self, state: Floats, out: Floats) -> None:
+        """out = (Φ, Ψ)."""
+        clear(out)
+        self._add_direction(state, 1.0, out)
+        if not self.problem.game._exits:
+            out[1] -= out[1].mean(axis=1, keepdims=True)
+
+    def _add_direction(self, state: Floats, step: float, out: Floats) -> None:
+        problem, terms, (u, theta) = self.problem, self.equations.terms, state
+        game, mesh = problem.game, problem.mesh
+        steps, nodes = slice(self._first, self._last), slice(self._first, self._last + 1)
+        stage_u, stage_theta = mesh.stage_u(u), mesh.stage_theta(theta)
+        terms.wants_rates = False
+        try:
+            game._evaluate(terms, stage_u, stage_theta, stage_theta, derivatives=False)
+        finally:
+            terms.wants_rates = True
+        if mesh.shifted:  # its last value equation takes no time
+            terms.h[-1] = game.discount * stage_u[-1]
+        targets = out[0, steps], out[1, 1:][steps]
+        in_place = mesh.scheme != "midpoint" and not game._exits
+        moves = targets if in_place else tuple(np.zeros((2, *targets[0].shape)))
+        run(
+            add_h1, stage_u.size, self._pivots, self._dt, step, game.discount,
+            self.equations.inflow, terms.h[steps], terms.flow[steps], stage_u[steps], u[nodes],
+            theta[nodes], self._scratch, *moves,
+        )  # fmt: skip
+        if in_place:
+            return
+        if mesh.scheme == "midpoint":
+            # The operator is monotone in the averages of neighbouring nodes, so those are moved.
+            moves = _unaveraged(moves[0][::-1])[::-1], _unaveraged(moves[1])
+        for target, move in zip(targets, moves, strict=True):
+            if game._exits:
+                move[:, game._exits.states] = 0.0
+            target += move
+
+    def project(self, state: Floats) -> None:
+        problem, steps = self.problem, slice(self._first, self._last)
+        theta = state[1, 1:][steps]
+        if problem.game._exits:  # the exit costs fix u's level, and nothing fixes the mass inside
+            np.maximum(theta, 0.0, out=theta)
+        else:
+            run(project_rows, theta.size, theta, problem.totals[steps])
+        self._impose_terminal(state)
+
+    def _impose_terminal(self, state: Floats) -> None:
+        if self.problem.terminal_coupling:
+            state[0, -1] = self.equations.terminal_cost(state[1, -1], Deformation())
+
+    def coordinates(self, x: Floats) -> Floats:
+        """A vector whose Euclidean norm is the H¹ norm of a change of the state."""
+        x, mesh = x.copy(), self.problem.mesh
+        x[0, -1] = 0.0  # the last u follows from the last θ
+        if mesh.scheme == "midpoint":
+            x[0, :-1], x[1, 1:] = mesh.stage_u(x[0]), mesh.stage_theta(x[1])
+        return np.concatenate((x, np.diff(x, axis=1) / self._dt), axis=1).ravel()
+
+    def finish(self, state: Floats, tol: float) -> tuple[Floats, Verdict]:
+        """The iterate as an answer, with u recovered and the end steps taken, and its verdict."""
+        answer = state.copy()
+        self._recover(answer)
+        verdict, moved = self._complete(answer, tol), slice(self._first + 1, self._last + 1)
+        if tol < verdict.residual < math.inf and not answer[1, moved].all():
+            # Where nobody is, the projection hides the value equation: solve it there too.
+            other = answer.copy()
+            respond_best(self.sweeps, other, Deformation(), 0.1 * tol)
+            if (better := self._complete(other, tol)).converged:
+                return other, better
+        return answer, verdict
+
+    def _recover(self, state: Floats) -> None:
+        """Add the function of time to u that makes the value equation hold on average."""
+        problem, mesh = self.problem, self.problem.mesh
+        if problem.game._exits:
+            return
+        self.equations.evaluate(state, Deformation(), derivatives=False)
+        theta = mesh.stage_theta(state[1])
+        defect = (self.equations.residual[0, :-1] * theta).sum(axis=1)
+        defect /= np.maximum(theta.sum(axis=1), 1e-300)
+        fading = problem.game.discount * mesh.value_step
+        kept, divisor = 1 - fading * (1 - mesh.weight), 1 + fading * mesh.weight
+        shifts = [0.0]
+        for term, a, b in zip(*(x[::-1].tolist() for x in (defect, kept, divisor)), strict=True):
+            shifts.append((a * shifts[-1] - term) / b)
+        state[0] += np.array(shifts[::-1])[:, None]
+
+    def _complete(self, state: Floats, tol: float) -> Verdict:
+        """Solve for the entries that the flow does not move; return the verdict."""
+        problem, move = self.problem, self.equations.residual
+        idle = np.zeros(state.shape, bool)
+        idle[0, : self._first] = idle[1, self._last + 1 :] = True
+        if exits := problem.game._exits:
+            idle[1, 1:, exits.states] = True
+        for _ in range(50 * bool(idle.any())):
+            self.equations.evaluate(state, Deformation(), derivatives=False)
+            move *= idle
+            self.sweeps.factor()
+            self.sweeps.backward.sweep(move[0], False)
+            self.sweeps.forward.sweep(move[1], True)
+            state -= move * idle
+            np.maximum(state[1], 0.0, out=state[1])
+            if not (peaks(move).max(axis=1) > 1e-3 * tol * peaks(state).max(axis=1)).any():
+                break
+        if idle.any():
+            problem.restore_mass(state)
+        problem.impose_data(state)
+        return self._judge(state, tol)
+
+
+def _unaveraged(averages: Floats) -> Floats:
+    """The nodes, after a first that is zero, whose neighbours have these averages."""
+    signs = np.resize([1.0, -1.0], len(averages))[:, None]
+    return 2 * signs * np.cumsum(signs * averages, axis=0)

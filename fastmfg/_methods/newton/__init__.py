@@ -1,0 +1,1 @@
+"""Newton's method in u and θ together."""

@@ -1,0 +1,75 @@
+"""Preconditioners that solve for u and θ together within a time step.
+
+Both may overwrite their argument. In planning, the unknown last u is (δθ - r) / give, and is
+eliminated from the last value equation.
+"""
+
+import numpy as np
+
+from fastmfg._linear.coupled import CoupledSteps
+from fastmfg._linear.krylov import Operator
+from fastmfg._linear.pattern import Pattern, bare_pattern, full_pattern
+from fastmfg._problems.sweeps import Sweeps
+from fastmfg._support.memory import available_memory
+from fastmfg._support.vectors import assign
+from fastmfg.kernels.jit import Floats
+
+
+class _Steps(CoupledSteps):
+    """The factors of some steps of a Newton system."""
+
+    def __init__(self, sweeps: Sweeps, pattern: Pattern, steps: slice) -> None:
+        equations = self._equations = sweeps.equations
+        mesh, terms, give = equations.mesh, equations.terms, equations.give
+        super().__init__(equations.links, pattern, equations.workspace)
+        self.weight = mesh.weight.copy()
+        if give is not None:
+            self.weight[-1] = 1.0
+        self._tau = (self.weight * mesh.value_step)[steps]
+        self._leak = 1 + self._tau * equations.problem.game.discount
+        diagonal = equations.workspace.take("diagonal", len(self._tau), 4, equations.links.size)
+        diagonal[:] = np.array([1.0, 0.0, 0.0, 1.0])[:, None]
+        # Only the monotone part of the coupling is sure to give stable pivots.
+        np.multiply(np.maximum(terms.slope[steps], 0.0), self._tau[:, None], out=diagonal[:, 1])
+        if give is not None:
+            diagonal[-1, 0], diagonal[-1, 1] = give, 1 + give * diagonal[-1, 1]
+        tau_theta = (self.weight * mesh.flow_step)[steps]
+        self.factor(terms, steps, diagonal, self._leak, self._tau, tau_theta)
+
+    def last_u(self, u: Floats, theta: Floats) -> Floats:
+        """The last δu that the last value equation asks for, given that step's δu and δθ."""
+        terms, links = self._equations.terms, self._equations.links
+        drift = links.generator(terms.rates[-1:], u[None])[0] + terms.slope[-1] * theta
+        return self._leak[-1] * u - self._tau[-1] * drift
+
+
+def coupled_sweeps(sweeps: Sweeps, pattern: Pattern) -> Operator:
+    """Symmetric Gauss-Seidel over all steps."""
+    factors, give = _Steps(sweeps, pattern, slice(None)), sweeps.equations.give
+
+    def precondition(r: Floats, out: Floats) -> None:
+        sweeps.count += 1
+        if give is None:
+            factors.sweep(factors.weight, r, out)
+            return
+        defect = r[0, -2].copy()
+        r[0, -2] *= give
+        r[0, -1] *= -1
+        factors.sweep(factors.weight, r, out)
+        out[0, -1] = factors.last_u(out[0, -2], out[1, -1]) - defect
+
+    return precondition
+
+
+def planning_sweeps(sweeps: Sweeps) -> Operator:
+    """The last step alone finds the last u from the miss of the target; plain sweeps follow."""
+    links, game = sweeps.equations.links, sweeps.equations.problem.game
+    exact = full_pattern(links, 2e10 if game.grid else 3e8, available_memory() / 128)
+    factors = _Steps(sweeps, exact or bare_pattern(links), slice(-1, None))
+
+    def precondition(r: Floats, out: Floats) -> None:
+        assign(out, r)
+        out[0, -1] = factors.last_u(*factors.solve(np.stack((-r[0, -1], np.zeros(links.size)))))
+        sweeps.apply(out[0], out[1])
+
+    return precondition

@@ -1,0 +1,142 @@
+"""Newton's method for stationary problems, as implicit Euler steps that grow without bound.
+
+Where weak solutions are possible, the steps follow the paper's monotone flow, with
+min(θ, h - k) = 0 for the empty states. Elsewhere they follow both equations forward in time,
+which keeps θ positive and lets the sweeps precondition the system.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+
+from fastmfg._methods.monitor import Monitor
+from fastmfg._methods.newton.iteration import Solver
+from fastmfg._methods.newton.stationary_directions import StationaryDirections
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.stationary import StationaryProblem
+from fastmfg._problems.stationary_equations import StationaryEquations
+from fastmfg._problems.verdict import StationaryJudge
+from fastmfg._support.validation import CostError
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels.jit import Floats
+
+# The damping, the inverse of a step's length, is the residual times a caution within these bounds.
+_LEAST_CAUTION, _LEAST_DAMPING = 1e-3, 1e-10
+
+
+class StationaryNewton(Solver):
+    problem: StationaryProblem
+
+    def __init__(
+        self, problem: StationaryProblem, workspace: Workspace, monitor: Monitor,
+        coarser: "StationaryNewton | None",
+    ) -> None:  # fmt: skip
+        super().__init__(problem, monitor)
+        self.equations = StationaryEquations(problem, workspace)
+        self.judge = StationaryJudge(self.equations)
+        self.directions = StationaryDirections(self.equations, workspace)
+
+    @property
+    def sweep_count(self) -> int:
+        return self.equations.sweep_count
+
+    @property
+    def rates(self) -> Floats:
+        return self.equations.terms.rates
+
+    def complete_guess(self, state: Floats) -> None:
+        self._centre(state)
+
+    def play(self, state: Floats, share: float) -> None:
+        equations, theta = self.equations, state[1, 0]
+        equations.respond_best(state)
+        equations.factor(1e-9 * equations.pace)
+        settled = np.maximum(theta + equations.sweep(equations.defect[1], True), 1e-12 * theta)
+        theta += share * (settled - theta)
+        self.problem.impose_data(state)
+        self._centre(state)
+        equations.respond_best(state)
+
+    def _grade(self, state: Floats, deformation: Deformation, tol: float) -> float:
+        self.measure(state, deformation)
+        return self.examine(state, tol)
+
+    def solve(
+        self,
+        state: Floats,
+        deformation: Deformation,
+        tol: float,
+        *,
+        patience: int = 8,
+        gain: float = 0.0,
+    ) -> bool:
+        state[1, 0, self.problem.deserted] = 0.0
+        self.problem.impose_data(state)
+        best = self._grade(state, deformation, tol)
+        tol = max(tol, min(gain * best, 1e-3))
+        caution, idle, extra, moved = 1.0, 0, 0, 0.0
+        # A small residual can hide a slow exchange between states: the last step must be small too.
+        while self.residual > tol or (moved > math.sqrt(tol) and extra < 3):
+            # Damped steps make slower progress than Newton's own.
+            if idle >= 3 * patience or self.residual == math.inf:
+                self.at_rounding = best < 1e-12
+                return False
+            self.monitor.before_step()
+            before, start = self.residual, state.copy()
+            extra += before <= tol
+            damping = max(caution * min(before, 1.0), _LEAST_DAMPING)
+            rtol = min(max(min(0.01, before), 0.1 * tol / max(before, tol), 1e-6), 0.1)
+            self._move(state, self.directions.find(state, damping, rtol))
+            self.steps += 1
+            if deformation == Deformation():
+                with contextlib.suppress(CostError):
+                    self.problem.balance(state)
+            self._grade(state, deformation, tol)
+            if self.residual == math.inf or before <= tol < self.residual:
+                state[:] = start
+                self._grade(state, deformation, tol)
+                caution = 10 * damping / min(max(before, 1e-300), 1.0)
+            else:
+                moved = np.abs(state[1] - start[1]).max() / state[1].max()
+                change = (
+                    0.3 if self.residual < before else 2.0 if self.residual > 2 * before else 1.0
+                )
+                caution = max(caution * change, _LEAST_CAUTION)
+            self.monitor.after_step(self.verdict)
+            best, idle = (self.residual, 0) if self.residual < 0.7 * best else (best, idle + 1)
+        if self.problem.weak and not deformation.barrier:
+            self._empty_the_costly(state, deformation, tol)
+        return True
+
+    def _empty_the_costly(self, state: Floats, deformation: Deformation, tol: float) -> None:
+        """A weak solution has θ = 0, not just nearly, where h > k, and nobody heads there."""
+        equations, (u, theta) = self.equations, state[:, 0]
+        costly = equations.defect[0] > 100 * tol * equations.cost_size
+        costly &= theta < 10 * tol * theta.max()
+        traces = theta < 1e-3 * tol * theta.max()
+        traces &= equations.stakes(equations.terms, theta) < tol * equations.cost_size
+        if (costly | traces).any():
+            start, error = state.copy(), self.cost_error
+            theta[costly | traces] = 0.0
+            u[costly] += 1e-3 * tol * equations.u_size
+            self.problem.impose_data(state)
+            if self._grade(state, deformation, tol) > tol:
+                state[:], self.cost_error = start, error
+                self._grade(state, deformation, tol)
+
+    def _move(self, state: Floats, step: Floats) -> None:
+        equations, (u, theta) = self.equations, state[:, 0]
+        u += step[0]
+        # An entry may shrink tenfold, and faster once emptying it would hardly change the cost.
+        stake = np.abs(equations.terms.slope[0] * theta) / equations.cost_size
+        floor = np.clip(stake, 1e-6, 0.1)
+        if self.problem.weak and not equations.barrier:
+            floor[stake < 1e-6] = 0.0
+        np.maximum(theta + step[1], floor * theta, out=theta)
+        self.problem.impose_data(state)
+        if not equations.barrier:
+            self._centre(state)
+
+    def _centre(self, state: Floats) -> None:
+        state[0, 0] = self.problem.centred(state)

@@ -1,0 +1,29 @@
+"""What a method hands back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fastmfg._games.protocol import Mixing
+from fastmfg._problems.verdict import Verdict
+from fastmfg.kernels.jit import Floats
+
+
+@dataclass
+class Outcome:
+    state: Floats
+    #: What the problem's judge said of the state.
+    verdict: Verdict
+    #: Why it did not converge, and what may help.
+    reason: str = ""
+    #: How the state's players mix their actions, if they do.
+    mixing: Mixing | None = None
+    #: What to warn the user of, even after convergence.
+    remark: str = ""
+    #: The problem that was solved, if the method had to change it.
+    problem: Any = None
+    #: The last refusal of a user's function, if that is what stopped the method.
+    refusal: ValueError | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.verdict.converged

@@ -1,0 +1,44 @@
+"""Equilibria in mixed actions, by the proximal point method on the players' rates.
+
+Each round solves the game in which moving away from the last round's rates has a quadratic price.
+That game has continuous rates, so Newton's method serves; and it is close to the last one while the
+price is high. The rounds converge in a monotone game at any price, and the faster the lower it is.
+At their limit nobody pays it, so the mixture is an exact equilibrium of the game as stated.
+"""
+
+from dataclasses import replace
+
+from fastmfg._games.protocol import Mixing
+from fastmfg._methods.newton.iteration import Solver
+from fastmfg._problems.deformation import Deformation
+from fastmfg.kernels.jit import Floats
+
+_MOST_ROUNDS = 300
+# Widths relative to the differences of u: below the least, rounding decides the mixture.
+_LEAST_WIDTH, _MOST_WIDTH = 1e-9, 1e6
+# A round that took no more Newton steps than this was easier than it needed to be.
+_EASY = 4
+
+
+def mix_actions(solver: Solver, state: Floats, mixing: Mixing, tol: float) -> Mixing | None:
+    """Iterate in place from a best response. Return the mixture that the state belongs to."""
+    scale, settled, error = mixing.scale, None, 1.0
+    for _ in range(_MOST_ROUNDS):
+        start, before = state.copy(), solver.steps
+        wanted = min(max(0.01 * error, 0.3 * tol), 1e-3)
+        if solver.solve(state, Deformation(mixing=mixing), wanted, patience=4):
+            centre, settled = solver.rates.copy(), replace(mixing, charged=False)
+            solver.measure(state, Deformation(mixing=settled))
+            error = solver.examine(state, tol)
+            if solver.verdict.converged:
+                break
+            factor = 0.25 if solver.steps - before <= _EASY else 0.8
+            width = max(factor * mixing.width, _LEAST_WIDTH * scale)
+            mixing = replace(mixing, centre=centre, width=width)
+        elif mixing.width < _MOST_WIDTH * scale:
+            state[:], mixing = start, replace(mixing, width=3 * mixing.width)
+        else:
+            state[:] = start
+            break
+    solver.at_rounding = False
+    return settled

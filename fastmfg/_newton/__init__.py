@@ -1,1 +1,0 @@
-"""Newton's method with sweeps."""

@@ -1,0 +1,117 @@
+"""One player against a given crowd: best responses, and exploitability."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastmfg._games.protocol import Mixing
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.equations import Equations
+from fastmfg._problems.in_time import Problem
+from fastmfg._problems.sweeps import Sweeps
+from fastmfg._support.validation import CostError
+from fastmfg._support.vectors import Workspace, peaks
+from fastmfg.kernels.jit import Floats
+
+_MOST_PASSES = 200
+# An exploitability this small against the costs themselves is rounding.
+_ROUNDING = 1e-11
+
+
+class Settling:
+    """Tells when corrections have reached `tol` in every state, or rounding."""
+
+    def __init__(self, tol: float) -> None:
+        self._tol, self._best, self._idle = tol, np.inf, 0
+
+    def done(self, change: Floats, whole: Floats) -> bool:
+        largest = max(peaks(whole).max(), 1e-300)
+        size = peaks(change / (np.abs(whole) + 1) if largest > 10 else change / largest).max()
+        self._best, self._idle = (
+            (size, 0) if size < 0.9 * self._best else (self._best, self._idle + 1)
+        )
+        return not size > self._tol or (size < 1e-7 and self._idle >= 2)
+
+
+def respond_best(
+    sweeps: Sweeps, state: Floats, deformation: Deformation, tol: float = 1e-13
+) -> None:
+    """Replace u by the value of the best response to θ, by policy iteration."""
+    settling = Settling(tol)
+    for _ in range(_MOST_PASSES):
+        if settling.done(sweeps.improve_values(state, deformation), state[0]):
+            return
+
+
+def follow_rates(
+    sweeps: Sweeps, state: Floats, deformation: Deformation, tol: float = 1e-13
+) -> None:
+    """Replace θ by the distribution that the rates of u produce."""
+    equations, settling, theta = sweeps.equations, Settling(tol), state[1]
+    for _ in range(_MOST_PASSES):
+        equations.evaluate(state, deformation, derivatives=False)
+        change = equations.residual[1]
+        sweeps.factor()
+        sweeps.forward.sweep(change, True)
+        # Cancellation must not empty a state whose cost is a logarithm.
+        np.maximum(theta - change, 1e-6 * theta, out=theta)
+        if settling.done(change, theta):
+            return
+
+
+def exploitability(problem: Problem, state: Floats, mixing: Mixing | None = None) -> float:
+    """The mean cost saved by a best response to the crowd that the state's own rates produce.
+
+    It is below zero only if those rates are better than any that players can choose.
+    """
+    if problem.target is not None:
+        problem = replace(problem, terminal=state[0, -1].copy(), target=None)
+    sweeps, deformation = Sweeps(Equations(problem, Workspace())), Deformation(mixing=mixing)
+    state = state.copy()
+    try:
+        # The rates stay those of the solution. Were they to follow the new crowd, an equilibrium
+        # that is unstable under such feedback would drift away from itself.
+        moved = _with_fixed_rates(sweeps, state, deformation, forward=True)
+        np.maximum(state[1] - moved, 1e-16 * state[1], out=state[1])
+        state[0] -= _with_fixed_rates(sweeps, state, deformation, forward=False)
+        paid = state[0].copy()
+        respond_best(sweeps, state, Deformation())
+    except CostError:  # this crowd leaves the domain of the costs
+        return np.inf
+    saved, rounding = _mean(problem, paid - state[0]), _ROUNDING * _mean(problem, np.abs(paid))
+    return 0.0 if -rounding <= saved < 0 else saved
+
+
+def _mean(problem: Problem, u: Floats) -> float:
+    """The mean of u over all players, each at the time of entering."""
+    total, mass = problem.initial @ u[0], problem.initial.sum()
+    if (inflow := problem.game._inflow) is not None:
+        total += problem.mesh.flow_step @ (problem.mesh.stage_u(u) * inflow).sum(axis=1)
+        mass += problem.mesh.horizon * inflow.sum()
+    return float(total / mass)
+
+
+def _with_fixed_rates(
+    sweeps: Sweeps, state: Floats, deformation: Deformation, *, forward: bool
+) -> Floats:
+    """What to subtract from θ, or from u, to solve its equation, which fixed rates make linear."""
+    equations, mesh, links = sweeps.equations, sweeps.equations.mesh, sweeps.equations.links
+    equations.evaluate(state, deformation, derivatives=False)
+    sweeps.factor()
+    rates, defect = equations.terms.rates, equations.residual[int(forward)]
+    sweeper = sweeps.forward if forward else sweeps.backward
+    total, change, settling = np.zeros(defect.shape), defect.copy(), Settling(1e-13)
+    for _ in range(_MOST_PASSES):
+        sweeper.sweep(change, forward)
+        total += change
+        if sweeper.exact or settling.done(change, state[int(forward)]):
+            break
+        if forward:
+            flow = links.transport(rates, mesh.stage_theta(total))
+            change[1:] = defect[1:] - np.diff(total, axis=0) + mesh.flow_step[:, None] * flow
+        else:
+            stage = mesh.stage_u(total)
+            gain = links.generator(rates, stage) - equations.problem.game.discount * stage
+            change[:-1] = defect[:-1] + np.diff(total, axis=0) + mesh.value_step[:, None] * gain
+        change[0 if forward else -1] = 0.0
+    return total

@@ -1,0 +1,103 @@
+"""What a game's graph alone says about where players can go."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, maximum_flow
+
+from fastmfg._games.protocol import Game
+from fastmfg._problems.best_response import respond_best
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.equations import Equations
+from fastmfg._problems.in_time import Problem
+from fastmfg._problems.sweeps import Sweeps
+from fastmfg._support.validation import CostError
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels.jit import Floats
+
+_UNITS = 2**30
+# A final cost of this size outweighs all running costs.
+_OVERRIDING = 1e30
+
+
+def refuse_unreachable(problem: Problem) -> None:
+    """Raise if no rates on the game's edges can carry the initial distribution to the target."""
+    game, target = problem.game, problem.target
+    assert target is not None
+    beyond = (target > 0) & ~problem.reachable()
+    if beyond.any():
+        state = game._space.describe(int(np.argmax(beyond)))
+        raise ValueError(f"target is unreachable: no path leads from initial to {state}")
+    graph = game._links.matrix(game._edges()).tocoo()
+    count, part = connected_components(graph, connection="strong")
+    if count == 1:
+        return
+    # Mass moves freely inside a strong component, and only forwards between them.
+    supply = np.floor(np.bincount(part, problem.initial, count) * _UNITS)
+    demand = np.ceil(np.bincount(part, target, count) * _UNITS)
+    roads = np.unique(np.stack((part[graph.row], part[graph.col])), axis=1)
+    parts, source, sink = np.arange(count), np.full(count, count), np.full(count, count + 1)
+    ends = np.concatenate((roads, (source, parts), (parts, sink)), axis=1).astype(np.int32)
+    capacity = np.concatenate((np.full(roads.shape[1], _UNITS), supply, demand)).astype(np.int32)
+    network = sp.csr_array((capacity, tuple(ends)), shape=(count + 2, count + 2))
+    stranded = (supply.sum() - maximum_flow(network, count, count + 1).flow_value) / _UNITS
+    if stranded > 1e-7:
+        raise ValueError(
+            f"target is unreachable: a mass of {stranded:.3g} in initial has no path to the "
+            "states where target wants it"
+        )
+
+
+def explain_failed_plan(problem: Problem, state: Floats) -> str:
+    """What is known about a target that a method did not reach."""
+    assert problem.target is not None
+    with contextlib.suppress(CostError):
+        for cost in (state[0, -1], state[1, -1] - problem.target, problem.initial - problem.target):
+            if problem.game._bounds_rates() and _separates(problem, cost):
+                return (
+                    "the target is unreachable: max_rates does not let the players get there "
+                    "within the horizon"
+                )
+    if not problem.target.all():
+        return (
+            "the solver stalled. No finite cost empties a state, so it may help to give the "
+            "target a little mass everywhere"
+        )
+    return ""
+
+
+def _separates(problem: Problem, cost: Floats) -> bool:
+    """Whether the target has a lower mean of this final cost than any rates can bring about."""
+    assert problem.target is not None
+    if not 0 < np.ptp(cost) < np.inf:
+        return False
+    cost = _OVERRIDING * (cost - cost @ problem.target) / np.ptp(cost)
+    racing = replace(problem, terminal=cost, target=None)
+    state = racing.cold_start()
+    respond_best(Sweeps(Equations(racing, Workspace())), state, Deformation())
+    least = problem.initial @ state[0, 0] / problem.mesh.fading(problem.game.discount)[0]
+    return bool(least > 1e-4 * _OVERRIDING)
+
+
+def describe_components(game: Game, theta: Floats) -> str:
+    """What to tell the user about k in a stationary game whose graph falls apart."""
+    if game._links.lattice and game.grid:
+        return ""
+    count, part = connected_components(game._links.matrix(game._edges()), connection="weak")
+    if count == 1:
+        return ""
+    remark = f"the game has {count} separate components"
+    empty = np.flatnonzero(np.bincount(part, theta) < 1e-12)
+    if game.discount:
+        remark += ", so any split of the mass among them has an equilibrium, and this is one"
+    else:
+        remark += "; the mass is split so that those in use share k"
+    if len(empty) and not game.discount:
+        example = game._space.describe(int(np.argmax(part == empty[0])))
+        remark += (
+            f"; k is not the same in all: {len(empty)} would cost more and stay empty, "
+            f"such as the component of {example}"
+        )
+    return remark + ". To fix each component's mass yourself, solve it as a game of its own"

@@ -1,0 +1,154 @@
+"""The stationary equations at a state."""
+
+import math
+
+import numpy as np
+
+from fastmfg._games.protocol import Mixing, Terms
+from fastmfg._linear.choice import choose_sweeper
+from fastmfg._problems.best_response import Settling, exploitability
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.in_time import Problem
+from fastmfg._problems.schemes import TimeMesh
+from fastmfg._problems.stationary import NO_TIME, StationaryProblem
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels.jit import Floats
+
+
+class StationaryEquations:
+    """After `evaluate`, `defect` holds h - ρu - k and the net flow."""
+
+    def __init__(self, problem: StationaryProblem, workspace: Workspace) -> None:
+        self.problem, self.game, self.links = problem, problem.game, problem.game._links
+        self.defect = np.empty((2, self.links.size))
+        self.terms = Terms.allocate(
+            self.links, NO_TIME, workspace, self.defect[:1], self.defect[1:]
+        )
+        self.sweeper = choose_sweeper(self.links, 1, workspace, "rest")
+        self.k = self.barrier = self.leaving = 0.0
+        self.sweep_count = 0
+        # The largest sizes come from the game, so that no wild iterate can excuse its own errors.
+        flat, uniform = problem.flat_terms, np.full(self.links.size, 1 / self.links.size)
+        costs = flat.h[0] - (0.0 if self.game._exits else flat.h.mean())
+        self.largest_cost = self._cost_size(flat, costs, uniform) + 1e-4 * np.abs(flat.h).mean()
+        mobility = max(flat.curvature.sum(), self.game._stirring().sum() / self.links.size)
+        if self.game._exits and self.game._inflow is not None:
+            self.largest_cost += (
+                np.ptp(self.game._exits.cost) + self.largest_cost * self.game._inflow.sum()
+            )
+        speed = flat.rates.sum() / self.links.size + math.sqrt(mobility * self.largest_cost)
+        #: The game's natural sizes: a slow rate, a cost per unit of time, and a value.
+        self.pace = min(1.0, self.game.discount + speed) if speed > 1e-30 else 1.0
+        self.cost_size = self.u_size = 1.0
+        #: Costs below this are not told apart, for when the crowd's own cancel to nothing.
+        self.least_cost = max(1e-3 * min(self.largest_cost, 1.0), 1e-100)
+
+    def evaluate(self, state: Floats, deformation: Deformation, derivatives: bool = True) -> None:
+        game, (u, theta), (value, flow) = self.game, state[:, 0], self.defect
+        deformation.evaluate(game, self.terms, state[0], state[1], derivatives)
+        if game.discount:
+            value -= game.discount * self.problem.centred(state)
+        if not game._exits:
+            self.k = (theta * value).sum() / theta.sum()
+            value -= self.k
+        self.barrier = deformation.barrier / len(u)
+        if self.barrier:
+            flow -= self.barrier * u
+            flow[self.problem.deserted] = 0.0
+            # Under θ, the barrier's share of h - ρu averages to this.
+            value += 0.0 if game._exits else self.barrier * (~self.problem.deserted).sum()
+        if game._exits and game._inflow is not None:
+            self.leaving = game._exits.totals(flow[game._exits.states]).sum()
+            flow += game._inflow
+            self.defect[:, game._exits.states] = 0.0
+
+    def take_scales(self, state: Floats) -> None:
+        """Set `cost_size` and `u_size`, by which methods weigh their steps at this state."""
+        u, theta = state[0, 0], np.abs(state[1, 0])
+        weights = theta / max(theta.sum(), 1e-100)
+        spread = weights @ np.abs(u - weights @ u)
+        costs = self._cost_size(self.terms, self.defect[0], theta) + self.pace * spread
+        self.cost_size = max(min(costs, self.largest_cost), self.least_cost)
+        self.u_size = self.cost_size / self.pace
+
+    def complementarity(self, theta: Floats, scale: Floats | float) -> tuple[Floats, Floats]:
+        """min(h - ρu - k, scale θ), and its derivative in the first argument.
+
+        With a barrier it is smoothed, and vanishes where the two defects' product is the barrier.
+        """
+        value, mass = self.defect[0], scale * theta
+        least, slope = np.minimum(value, mass), (value <= mass).astype(float)
+        if self.barrier:
+            gap, lift = mass - value, self.barrier * scale
+            root = np.sqrt(gap**2 + 4 * lift)
+            tail = 2 * lift / (root + np.abs(gap)) * ~self.problem.deserted
+            least, slope = least - tail, np.where(gap > 0, 1 - tail / root, tail / root)
+        return least, slope
+
+    def factor(self, shift: float) -> None:
+        """Prepare `sweep` to invert shift - Q and its transpose."""
+        self._shift = shift
+        self.sweeper.factor(self.terms.rates, np.array([1 / shift]), np.ones(1), np.ones(1))
+
+    def sweep(self, r: Floats, transposed: bool) -> Floats:
+        y = np.zeros((2, len(r)))
+        np.divide(r, self._shift, out=y[int(transposed)])
+        self.sweeper.sweep(y, transposed)
+        if self.game._exits:
+            y[:, self.game._exits.states] = 0.0
+        return y[int(transposed)]
+
+    def solve(self, r: Floats, transposed: bool) -> Floats:
+        """`sweep`, refined to three digits where it is approximate."""
+        x = self.sweep(r, transposed)
+        apply = self.links.transport if transposed else self.links.generator
+        for _ in range(0 if self.sweeper.exact else 30):
+            left = r + apply(self.terms.rates, x[None])[0] - self._shift * x
+            left[self.problem.exits] = 0.0
+            x = x + (change := self.sweep(left, transposed))
+            if not np.abs(change).max() > 1e-3 * np.abs(x).max():
+                break
+        return x
+
+    def respond_best(self, state: Floats) -> None:
+        """Move u towards h - ρu = k for a fixed θ, by ever longer steps of policy iteration."""
+        game, u, value, settling = self.game, state[0, 0], self.defect[0], Settling(1e-13)
+        shifts = np.geomspace(1.0, 1e-2 if self.problem.weak else 1e-9, 40)
+        # A free boundary may move by only one state in each step.
+        for step in range(len(shifts) + (100 if self.problem.weak else 200 + len(u))):
+            Deformation().evaluate(game, self.terms, state[0], state[1], derivatives=False)
+            value -= game.discount * u
+            # Constants change nothing, and those of the best state do not swallow small costs.
+            best = np.argmin(np.where(u == u.min(), value, np.inf))
+            value -= 0.0 if game._exits else value[best]
+            self.factor(game.discount + shifts[min(step, len(shifts) - 1)] * self.pace)
+            change = self.sweep(value, False)
+            change -= 0.0 if game._exits else change[best] + u[best]
+            u += change
+            if settling.done(change, u):
+                break
+        u[:] = self.problem.centred(state)
+        self.evaluate(state, Deformation(), derivatives=False)
+
+    def stakes(self, terms: Terms, theta: Floats) -> Floats:
+        """How much each state's cost changes when θ changes by its own size."""
+        stakes = np.abs(terms.slope[0] * theta)
+        if terms.far:
+            stakes += np.abs(terms.far(theta[None] * np.cos(np.arange(len(theta)) ** 2))[0][0])
+        return stakes
+
+    def _cost_size(self, terms: Terms, value: Floats, theta: Floats) -> float:
+        costs = np.abs(value) + self.stakes(terms, theta)
+        return (theta * costs).sum() / max(theta.sum(), 1e-100)
+
+    def exploitability(self, state: Floats, mixing: Mixing | None) -> float:
+        """The saving over one long implicit step that ends in u; per unit of time if ergodic."""
+        game, theta = self.game, state[1, 0]
+        self.evaluate(state, Deformation(mixing=mixing), derivatives=False)
+        horizon = 100 / min(self.pace, game.discount or 1.0)
+        u = self.problem.centred(state) + (self.k / game.discount if game.discount else 0.0)
+        mesh = TimeMesh("implicit", horizon, 1)
+        mesh.times = NO_TIME
+        problem = Problem(game, mesh, theta, u)
+        saved = exploitability(problem, problem.state(u, theta), mixing)
+        return saved / horizon if self.problem.ergodic else saved

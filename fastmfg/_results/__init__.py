@@ -1,0 +1,1 @@
+"""The `Solution`, and its files, plots and datasets."""

@@ -1,0 +1,57 @@
+"""A solution as an xarray Dataset."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastmfg._support.extras import require
+
+if TYPE_CHECKING:
+    from fastmfg._results.solution import Solution
+
+# NumPy 1 has no type to which tuples can be cast.
+_TEXT = getattr(np.dtypes, "StringDType", None)
+
+
+def to_xarray(solution: "Solution") -> Any:
+    xarray, grid = require("xarray", "to_xarray"), solution.grid
+    coordinates: dict[str, Any]
+    if grid:
+        coordinates = dict(zip("xyz", grid.axes, strict=False))
+    else:
+        coordinates = {"state": _index(solution.labels or range(solution.u.shape[-1]))}
+    states, time = tuple(coordinates), () if solution.t is None else ("t",)
+    names = ("u", "theta", "density") if grid else ("u", "theta")
+    variables: dict[str, Any] = {name: (time + states, getattr(solution, name)) for name in names}
+    if time:
+        coordinates["t"] = solution.t
+    if grid and grid.mask is not None:
+        coordinates["free"] = (states, grid.mask)
+    if solution.exit_mass is not None:
+        coordinates["exit"] = _index(solution.exits)
+        variables["exit_mass"] = ((*time, "exit"), solution.exit_mass)
+    facts = {
+        name: getattr(solution, name)
+        for name in ("residual", "iterations", "method", "scheme", "k")
+    }
+    # NetCDF attributes can hold neither None nor a bool.
+    facts = {name: value for name, value in facts.items() if value is not None}
+    data = xarray.Dataset(variables, coordinates, {"converged": int(solution.converged), **facts})
+    for coordinate in data.coords.values():
+        if _TEXT and coordinate.dtype == object:  # selected as themselves, written as their text
+            coordinate.encoding["dtype"] = _TEXT()
+    return data
+
+
+def _index(labels: Sequence[Hashable]) -> Any:
+    """One entry per label, even if labels are tuples or of mixed types."""
+    kind, *other_kinds = {type(label) for label in labels}
+    if not other_kinds and (kind in (bool, int, float, str) or issubclass(kind, np.generic)):
+        return np.array(labels)
+    texts = [str(label) for label in labels]
+    if len(set(texts)) < len(texts):  # 1 and "1" must differ in a file too
+        return np.array([repr(label) for label in labels])
+    if _TEXT is None or None in labels:  # xarray takes None for a missing value
+        return np.array(texts)
+    return np.fromiter(labels, object, len(labels))

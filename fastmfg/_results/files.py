@@ -1,0 +1,135 @@
+"""Solution files: a versioned .npz without pickle. docs/results.md has the format."""
+
+import contextlib
+import json
+import os
+import stat
+import zipfile
+import zlib
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastmfg._results.iterates import Paths
+from fastmfg._results.solution import Solution
+from fastmfg._states.grid import Grid
+from fastmfg._states.space import Space
+from fastmfg._support.replacing import replacing
+
+FORMAT, VERSION = "fastmfg solution", 1
+
+_FACTS = ("converged", "residual", "iterations", "sweeps", "method", "scheme")
+
+
+def save(solution: Solution, path: str | os.PathLike[str], overwrite: bool) -> None:
+    path = _destination(Path(path).expanduser(), overwrite)
+    grid = solution.grid
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        **{name: getattr(solution, name) for name in (*_FACTS, "k")},
+        "exploitability": solution._exploitability_to_save(),
+        "exits": _plain(solution.exits),
+        "labels": _plain(solution.labels),
+        "grid": grid and {"shape": grid.shape, "bounds": grid.bounds, "boundary": grid.boundary},
+    }
+    arrays: dict[str, Any] = {
+        name: getattr(solution, name) for name in ("t", "u", "theta", "exit_mass", "history")
+    }
+    arrays |= {"mask": grid and grid.mask, "header": np.array(json.dumps(header))}
+    with replacing(path) as file:
+        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+
+
+def _destination(path: Path, overwrite: bool) -> Path:
+    """The file that `path` leads to, if a solution may take its place."""
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+        _require_replaceable(path, overwrite)
+    path = Path(os.path.realpath(path))
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"path: the folder {path.parent} does not exist")
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"path: the folder {path.parent} is not writable")
+    return path
+
+
+def _require_replaceable(path: Path, overwrite: bool) -> None:
+    status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise IsADirectoryError(f"path: {path} is a folder")
+    if not stat.S_ISREG(status.st_mode):
+        raise FileExistsError(f"path: {path} is a pipe, a device or a socket, not a regular file")
+    if overwrite:
+        return
+    if status.st_size and not _holds_solution(path):
+        raise FileExistsError(
+            f"path: {path} exists and is not a saved solution; pass overwrite=True to replace it"
+        )
+    if not os.access(path, os.W_OK):
+        raise PermissionError(f"path: {path} is read-only; pass overwrite=True to replace it")
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read a file written by `Solution.save`. Nothing in it is ever run as code."""
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = _header(archive)
+                if header["version"] <= VERSION:
+                    return _solution(header, dict(archive))
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{os.fspath(path)} is not a fastmfg solution file, or is truncated or damaged "
+                f"({type(error).__name__}: {error})"
+            ) from error
+    raise ValueError(
+        f"{os.fspath(path)} has format version {header['version']}, and this fastmfg reads up to "
+        f"{VERSION}; upgrade fastmfg"
+    )
+
+
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, IndexError, TypeError, ValueError,
+    NotImplementedError, RuntimeError,
+)  # fmt: skip
+
+
+def _header(archive: Any) -> dict[str, Any]:
+    header = json.loads(archive["header"].item())
+    if header["format"] != FORMAT:
+        raise ValueError(f"its format is {header['format']!r}")
+    return header
+
+
+def _holds_solution(path: Path) -> bool:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            _header(archive)
+    except _DAMAGE:
+        return False
+    return True
+
+
+def _solution(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
+    t, u, theta = arrays.get("t"), arrays["u"], arrays["theta"]
+    states = Grid(**header["grid"], mask=arrays.get("mask")) if header["grid"] else u.shape[-1]
+    space = Space(states, _hashable(header["labels"]))
+    if not u.shape == theta.shape == (space.shape if t is None else (len(t), *space.shape)):
+        raise ValueError("its arrays do not fit together")
+    paths = Paths(t, space.compress(u), space.compress(theta), header["k"], arrays.get("exit_mass"))
+    facts = {name: header[name] for name in (*_FACTS, "exploitability")}
+    return Solution(space, paths, _hashable(header["exits"]), history=arrays["history"], **facts)
+
+
+def _plain(label: Hashable) -> Any:
+    """A label as JSON holds it. Objects other than numbers, strings and tuples become text."""
+    if isinstance(label, tuple):
+        return [_plain(part) for part in label]
+    label = label.item() if isinstance(label, np.generic) else label
+    return label if label is None or isinstance(label, str | int | float) else str(label)
+
+
+def _hashable(label: Any) -> Any:
+    return tuple(map(_hashable, label)) if isinstance(label, list) else label

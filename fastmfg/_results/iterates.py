@@ -1,0 +1,111 @@
+"""A solver's state together with its problem: what a `Solution` computes from on demand."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastmfg._games.protocol import Game, Mixing, Terms
+from fastmfg._problems.best_response import exploitability
+from fastmfg._problems.in_time import Problem
+from fastmfg._problems.stationary import NO_TIME, StationaryProblem
+from fastmfg._problems.stationary_equations import StationaryEquations
+from fastmfg._support.validation import CostError
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels.jit import Floats
+
+
+@dataclass
+class Paths:
+    """The results, flat in the state. θ counts only those who are still in the game."""
+
+    t: Floats | None
+    u: Floats
+    theta: Floats
+    k: float | None = None
+    exit_mass: Floats | None = None
+
+
+@dataclass
+class _Iterate:
+    problem: Any
+    state: Floats
+    mixing: Mixing | None
+
+    @property
+    def game(self) -> Game:
+        return self.problem.game
+
+
+class TimeIterate(_Iterate):
+    problem: Problem
+
+    def paths(self) -> Paths:
+        mesh, exits = self.problem.mesh, self.game._exits
+        u, theta = mesh.paths(self.state)
+        if exits is None:
+            return Paths(mesh.t.copy(), u, theta)
+        inside = theta.copy()
+        inside[:, exits.states] = 0.0
+        return Paths(mesh.t.copy(), u, inside, exit_mass=exits.totals(theta[:, exits.states]))
+
+    def terms(self, n: int) -> Terms:
+        """At the values that the scheme uses in step n; at the last node, at that node."""
+        mesh, (u, theta) = self.problem.mesh, self.state
+        if n == mesh.size:
+            at = u[-1:], theta[-1:], mesh.t[-1:]
+        else:
+            w, step = mesh.weight[n], slice(n, n + 1)
+            at = (
+                w * u[step] + (1 - w) * u[n + 1],
+                w * theta[n + 1] + (1 - w) * theta[step],
+                mesh.times[step],
+            )
+        mixing = self.mixing if n < mesh.size else None
+        mixing = mixing and replace(mixing, centre=mixing.centre[n : n + 1])
+        return self.game._terms(*at, derivatives=False, mixing=mixing)
+
+    def exploitability(self) -> float:
+        return exploitability(self.problem, self.state, self.mixing)
+
+
+class StationaryIterate(_Iterate):
+    problem: StationaryProblem
+
+    def paths(self) -> Paths:
+        game, (u, theta) = self.game, self.state[:, 0]
+        try:
+            terms = self.terms(0)
+        except CostError:  # a failed solve still shows its iterate
+            terms = Terms.allocate(game._links, NO_TIME)
+            terms.h[:] = terms.flow[:] = np.nan
+        if exits := game._exits:
+            u = u.copy()
+            u[self.problem.doomed] = np.inf
+            return Paths(None, u, theta, exit_mass=exits.totals(terms.flow[0, exits.states]))
+        k = float(theta @ terms.h[0] / theta.sum())
+        if game.discount:
+            u = self.problem.centred(self.state) + np.nan_to_num(k) / game.discount
+            return Paths(None, u, theta)
+        return Paths(None, u, theta, k)
+
+    def terms(self, n: int) -> Terms:
+        u, theta = self.state
+        return self.game._terms(u, theta, NO_TIME, derivatives=False, mixing=self.mixing)
+
+    def exploitability(self) -> float:
+        return StationaryEquations(self.problem, Workspace()).exploitability(
+            self.state, self.mixing
+        )
+
+
+def conserved_hamiltonian(game: Game, u: Floats, theta: Floats, times: Floats) -> Floats:
+    """H = Σ θ h̃ + F(θ) for each row, with F integrated from the costs along the ray to θ."""
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    total = np.zeros(len(u))
+    theta = np.maximum(theta, 1e-200)
+    # s = r⁶ smooths the integrand of a logarithmic or root coupling at 0.
+    for r, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+        h = game._terms(u, r**6 * theta, times, derivatives=False).h
+        total += 6 * r**5 * weight * (theta * h).sum(axis=1)
+    return total

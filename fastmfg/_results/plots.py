@@ -1,0 +1,190 @@
+"""Pictures of a solution."""
+
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastmfg._states.grid import Grid
+from fastmfg._support.extras import require
+from fastmfg.kernels.jit import Floats
+
+if TYPE_CHECKING:
+    from fastmfg._results.solution import Solution
+
+# More states than this make a map instead of one curve each.
+_MOST_CURVES = 10
+_MOST_PIXELS, _SNAPSHOTS, _MOST_FRAMES = 2048, 4, 100
+_WALL, _COLOURS = "0.6", ("magma", "viridis")
+
+
+def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
+    pyplot = require("matplotlib.pyplot", "plotting")
+    return pyplot.subplots(
+        rows, columns, figsize=(width, height), layout="constrained", squeeze=False
+    )
+
+
+def _fields(solution: "Solution") -> dict[str, Floats]:
+    """The crowd and the value. A 3-D density is summed along z, and its value averaged."""
+    grid = solution.grid
+    if grid is None:
+        return {"mass θ": solution.theta, "value u": solution.u}
+    if grid.ndim < 3:
+        return {"density m": solution.density, "value u": solution.u}
+    free = grid.shape[2] if grid.mask is None else np.maximum(grid.mask.sum(axis=2), 1)
+    return {
+        "density m, summed over z": solution.theta.sum(axis=-1)
+        * grid.spacing[2]
+        / grid.cell_volume,
+        "value u, mean over z": solution.u.sum(axis=-1) / free,
+    }
+
+
+def _walled(grid: Grid | None, values: Floats) -> Any:
+    if np.isinf(values).any():  # the cost of a dead end
+        values = np.ma.masked_invalid(values)
+    if grid is None or grid.mask is None:
+        return values
+    free = grid.mask.any(axis=2) if grid.ndim == 3 else grid.mask
+    return np.ma.masked_array(values, np.broadcast_to(~free, values.shape))
+
+
+def _span(grid: Grid, axis: int) -> tuple[float, float]:
+    return grid.axes[axis][0] - grid.spacing[axis] / 2, grid.axes[axis][-1] + grid.spacing[axis] / 2
+
+
+def _image(axes: Any, values: Any, extent: tuple[float, ...], colours: str, **style: Any) -> Any:
+    """`values` is indexed by (horizontal, vertical)."""
+    palette = require("matplotlib", "plotting").colormaps[colours].with_extremes(bad=_WALL)
+    return axes.imshow(_thinned(values), origin="lower", extent=extent, cmap=palette, **style)
+
+
+def _thinned(values: Any) -> Any:
+    return values[:: 1 + len(values) // _MOST_PIXELS, :: 1 + values.shape[1] // _MOST_PIXELS].T
+
+
+def _draw(
+    solution: "Solution", axes: Any, values: Any, colours: str, **style: Any
+) -> Callable[[Any], Any]:
+    """Draw one value per state; return a function that shows other values in its place."""
+    grid = solution.grid
+    if grid and grid.ndim > 1:
+        image = _image(axes, values, _span(grid, 0) + _span(grid, 1), colours, **style)
+        axes.set(xlabel="x", ylabel="y")
+        return lambda new: image.set_data(_thinned(new))
+    axes.set(xlabel="x" if grid else "state")
+    if style:
+        margin = 0.05 * (style["vmax"] - style["vmin"]) or 1.0
+        axes.set_ylim(style["vmin"] - margin, style["vmax"] + margin)
+    if grid or len(values) > 4 * _MOST_CURVES:
+        (line,) = axes.plot(
+            grid.axes[0] if grid else np.arange(len(values)), values, "-" if grid else "."
+        )
+        return line.set_ydata
+    bars = axes.bar(range(len(values)), np.ma.filled(values, np.nan), tick_label=_names(solution))
+    _write_names(solution, axes.get_xticklabels())
+    axes.tick_params("x", labelrotation=90 * (len(values) > _MOST_CURVES))
+    return lambda new: [bar.set_height(value) for bar, value in zip(bars, new, strict=True)]
+
+
+def _names(solution: "Solution") -> list[str]:
+    return [str(label) for label in solution.labels or range(solution.u.shape[-1])]
+
+
+def _write_names(solution: "Solution", texts: list[Any]) -> None:
+    """Show each label as it is written, unless the whole of it is a formula."""
+    for text, name in zip(texts, _names(solution), strict=True):
+        text.set_text(name)
+        if not _is_formula(name):
+            text.set(parse_math=False, usetex=False)
+
+
+def _is_formula(name: str) -> bool:
+    if not re.fullmatch(r"\$[^$]+\$", name):
+        return False
+    try:
+        require("matplotlib.mathtext", "plotting").MathTextParser("path").parse(name)
+    except ValueError:
+        return False
+    return True
+
+
+def plot(solution: "Solution") -> Any:
+    grid, t = solution.grid, solution.t
+    plane = grid is not None and grid.ndim > 1
+    if plane and t is not None:
+        return _snapshots(solution, t)
+    figure, (row,) = _figure(1, 2, 10, 4)
+    for axes, (name, values), colours in zip(row, _fields(solution).items(), _COLOURS, strict=True):
+        values = _walled(grid, values)
+        axes.set_title(name)
+        if t is None:
+            _draw(solution, axes, values, colours)
+        elif grid is None and values.shape[1] <= _MOST_CURVES:
+            lines = axes.plot(t, values, label=_names(solution))
+            axes.set(xlabel="t")
+            # Given the names at once, a legend would drop those that start with "_".
+            legend = axes.legend(lines, ["?"] * len(lines), title="state")
+            _write_names(solution, legend.get_texts())
+        else:
+            across = _span(grid, 0) if grid else (-0.5, values.shape[1] - 0.5)
+            # A concentrated start would leave the rest of the map dark.
+            top = values[len(t) // 20 :].max()
+            _image(axes, values.T, (*across, 0, t[-1]), colours, aspect="auto", vmax=top)
+            axes.set(xlabel="x" if grid else "state", ylabel="t")
+        if axes.images:
+            clipped = values.max() > axes.images[0].get_clim()[1]
+            figure.colorbar(axes.images[0], extend="max" if clipped else "neither")
+    return _headed(figure, solution)
+
+
+def _snapshots(solution: "Solution", t: Floats) -> Any:
+    steps = np.unique(np.linspace(0, len(t) - 1, _SNAPSHOTS).round().astype(int))
+    figure, rows = _figure(2, len(steps), 3.2 * len(steps), 5.4)
+    for row, (name, values), colours in zip(rows, _fields(solution).items(), _COLOURS, strict=True):
+        for axes, n in zip(row, steps, strict=True):
+            _draw(solution, axes, _walled(solution.grid, values[n]), colours)
+            axes.set_title(f"{name}, t = {t[n]:.3g}", fontsize="medium")
+            axes.label_outer()
+            figure.colorbar(axes.images[0], shrink=0.8)
+    return _headed(figure, solution)
+
+
+def _headed(figure: Any, solution: "Solution") -> Any:
+    if not solution.converged:
+        figure.suptitle(f"not converged: residual {solution.residual:.1e}", color="firebrick")
+    elif solution.k is not None:
+        figure.suptitle(f"k = {solution.k:.6g}")
+    return figure
+
+
+def animate(solution: "Solution") -> Any:
+    if (t := solution.t) is None:
+        raise ValueError("a stationary solution has nothing to animate; use plot()")
+    figure, ((axes,),) = _figure(1, 1, 5.5, 4.5)
+    name, values = next(iter(_fields(solution).items()))
+    top = values[len(t) // 20 :].max()
+    show = _draw(solution, axes, _walled(solution.grid, values[0]), _COLOURS[0], vmin=0, vmax=top)
+    if axes.images:
+        figure.colorbar(axes.images[0])
+
+    def frame(n: int) -> None:
+        show(_walled(solution.grid, values[n]))
+        axes.set_title(f"{name}, t = {t[n]:.3f}")
+
+    frames = np.unique(np.linspace(0, len(t) - 1, _MOST_FRAMES).round().astype(int))
+    return require("matplotlib.animation", "plotting").FuncAnimation(
+        figure, frame, frames, interval=60
+    )
+
+
+def plot_convergence(solution: "Solution") -> Any:
+    figure, ((axes,),) = _figure(1, 1, 5.5, 4)
+    iterations, residuals = solution.history.T
+    axes.semilogy(iterations, np.maximum(residuals, 1e-17), "o-" if len(iterations) < 40 else "-")
+    axes.set(xlabel=f"{solution.method} iteration", ylabel="residual")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.grid(alpha=0.3)
+    return figure

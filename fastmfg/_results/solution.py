@@ -1,0 +1,210 @@
+"""The public `Solution`, and the error and warning of a solve that falls short."""
+
+import contextlib
+import functools
+import math
+import operator
+import os
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastmfg._games.grid import GridGame
+from fastmfg._games.witness import RUNNING, STEERING, Witness
+from fastmfg._results import datasets, plots
+from fastmfg._results.iterates import Paths, StationaryIterate, TimeIterate, conserved_hamiltonian
+from fastmfg._states.grid import Grid
+from fastmfg._states.space import Space
+from fastmfg._support.functions.pickling import Portable
+from fastmfg._support.functions.reading import ChangedError
+from fastmfg.kernels.jit import Floats
+
+
+class Solution(Portable):
+    """An equilibrium, or an iterate on the way to one. Solvers and `load` make these.
+
+    Attributes:
+        t: the times, (N + 1,); None if stationary.
+        u: the value, (N + 1, *shape), or `shape` if stationary; 0 on walls.
+        theta: the mass in each state, like `u`; 0 on walls and exits.
+        k: the cost per unit of time of a stationary game without discount or exits; else None.
+        exits: the names of the game's exits.
+        exit_mass: the mass that has left by each exit, (N + 1, exits); per unit of time, (exits,),
+            if stationary; None without exits.
+        converged: whether `residual` met the tolerance.
+        residual: how far a pair of sweeps would move u and θ, relative to their sizes.
+        iterations: the steps of the method on the game's own states.
+        sweeps: the pairs of sweeps that Newton's method took, those on coarse grids by their size.
+        history: rows of (iteration, residual).
+        method, scheme: how it was computed; `scheme` is None if stationary.
+    """
+
+    def __init__(
+        self, space: Space, paths: Paths, exits: tuple[Hashable, ...], *, converged: bool,
+        residual: float, iterations: int, sweeps: float, history: Floats, method: str,
+        scheme: str | None, source: TimeIterate | StationaryIterate | None = None,
+        exploitability: float | None = None,
+    ) -> None:  # fmt: skip
+        self._space, self._source, self._exploitability = space, source, exploitability
+        self._paths = paths
+        self._witness = None if source is None else Witness(source.problem, paths)
+        self.t = None if paths.t is None else paths.t.copy()
+        self.k, self.exits, self.exit_mass = paths.k, exits, paths.exit_mass
+        self.converged, self.residual, self.iterations = converged, residual, iterations
+        self.sweeps, self.history, self.method, self.scheme = sweeps, history, method, scheme
+
+    @functools.cached_property
+    def u(self) -> Floats:
+        return self._for_the_user(self._paths.u)
+
+    @functools.cached_property
+    def theta(self) -> Floats:
+        return self._for_the_user(self._paths.theta)
+
+    def _for_the_user(self, flat: Floats) -> Floats:
+        """An array that may be written to without changing what is computed on demand."""
+        shaped = self._space.expand(flat)
+        return shaped.copy() if self._source and np.may_share_memory(shaped, flat) else shaped
+
+    @property
+    def grid(self) -> Grid | None:
+        return self._space.grid
+
+    @property
+    def labels(self) -> tuple[Hashable, ...] | None:
+        return self._space.labels
+
+    @property
+    def density(self) -> Floats:
+        """θ per unit of volume on a grid; θ itself on a graph."""
+        return self.theta / self._space.volume
+
+    @property
+    def exploitability(self) -> float:
+        """The mean cost that a player would save by a best response. Computed on first use."""
+        if self._exploitability is None:
+            with np.errstate(all="ignore"):
+                self._exploitability = self._with_game("exploitability").exploitability()
+        return self._exploitability
+
+    def rates(self, n: int | None = None) -> sp.csr_array:
+        """The optimal rates from state i to state j at time step n; no n if stationary.
+
+        Grid nodes are numbered as in `theta[n].ravel()`.
+        """
+        source = self._with_game("rates", STEERING)
+        rates = source.game._links.matrix(source.terms(self._step(n)).rates[0])
+        if (free := self._space.free) is None:
+            return rates
+        entries, size = rates.tocoo(), math.prod(self._space.shape)
+        return sp.csr_array((entries.data, (free[entries.row], free[entries.col])), (size, size))
+
+    def velocity(self, n: int | None = None) -> Floats:
+        """The mean velocity on a grid at time step n: `shape` in 1-D, else (axes, *shape)."""
+        source = self._with_game("velocity", STEERING)
+        if not isinstance(source.game, GridGame):
+            raise TypeError("velocity needs a game on a grid; use rates(n) on a graph")
+        field = self._space.expand(source.game._velocity(source.terms(self._step(n)).rates[0]))
+        return field[0] if len(field) == 1 else field
+
+    def hamiltonian(self) -> Floats:
+        """H(u, θ) at each time, which a potential game without discount or exits conserves."""
+        game, paths = self._with_game("hamiltonian", RUNNING).game, self._paths
+        times = np.array([np.nan]) if paths.t is None else paths.t
+        u = np.where(paths.u == np.inf, 0.0, paths.u)  # nobody is in a dead end
+        return conserved_hamiltonian(game, np.atleast_2d(u), np.atleast_2d(paths.theta), times)
+
+    def h1_distance(self, other: "Solution | tuple[Any, Any]") -> float:
+        """The paper's discrete H¹ distance to a solution or to `(theta, u)`; L² if stationary."""
+        theta, u = (other.theta, other.u) if isinstance(other, Solution) else other
+        arrays = [self._space.array(x, "other", self.t) for x in (theta, u)]
+        if isinstance(other, Solution) and other._space.shape == self._space.shape:
+            arrays = [self._space.arrange(x, other._space, "other") for x in arrays]
+        try:
+            arrays = [np.broadcast_to(x, self.u.shape) for x in arrays]
+        except ValueError:
+            raise ValueError(f"other must have this solution's shape {self.u.shape}") from None
+        gaps = np.stack((self.theta - arrays[0], self.u - arrays[1]))
+        if self.t is None:
+            return float(np.sqrt((gaps**2).sum()))
+        dt = self.t[1] - self.t[0]
+        return float(np.sqrt(dt * (gaps[:, :-1] ** 2 + (np.diff(gaps, axis=1) / dt) ** 2).sum()))
+
+    def plot(self) -> Any:
+        """A matplotlib figure of θ and u: curves, a space-time map, or snapshots with the walls."""
+        return plots.plot(self)
+
+    def animate(self) -> Any:
+        """A matplotlib animation of the crowd; `.save("crowd.gif")` writes it."""
+        return plots.animate(self)
+
+    def plot_convergence(self) -> Any:
+        """A matplotlib figure of `history`."""
+        return plots.plot_convergence(self)
+
+    def to_xarray(self) -> Any:
+        """The arrays as an `xarray.Dataset`, labelled by time and by coordinate or state."""
+        return datasets.to_xarray(self)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a file that `fastmfg.load` reads, atomically and under exactly this name.
+
+        An earlier solution there is replaced; any other file only with `overwrite`.
+        """
+        from fastmfg._results.files import save  # it builds solutions too
+
+        save(self, path, overwrite)
+
+    def _step(self, n: int | None) -> int:
+        if self.t is None:
+            return 0
+        if n is None:
+            raise TypeError("n, the time step, is needed for a time-dependent solution")
+        if not -len(self.t) <= operator.index(n) < len(self.t):
+            raise IndexError(f"n must be a time step from 0 to {len(self.t) - 1}, not {n}")
+        return operator.index(n) % len(self.t)
+
+    def _exploitability_to_save(self) -> float | None:
+        # Far from an equilibrium it is slow to compute, and saving after Ctrl-C must be quick.
+        if self.converged and self._source:
+            with contextlib.suppress(ChangedError):  # the arrays are right all the same
+                return self.exploitability
+        return self._exploitability
+
+    def _with_game(
+        self, wanted: str, functions: Collection[str] | None = None
+    ) -> TimeIterate | StationaryIterate:
+        if self._source is None or self._witness is None:
+            raise ValueError(
+                f"{wanted} needs the game, which a file does not hold; "
+                "solve again with this solution as guess"
+            )
+        self._witness.refuse_if_changed(wanted, functions)
+        return self._source
+
+    def __repr__(self) -> str:
+        size = " × ".join(f"{side:,}" for side in self._space.shape) + " states"
+        span = "stationary" if self.t is None else f"{len(self.t) - 1:,} steps to T={self.t[-1]:g}"
+        k = "" if self.k is None else f", k={self.k:.8g}"
+        verdict = "converged" if self.converged else "NOT converged"
+        return (
+            f"<Solution: {size}, {span}{k}; {verdict}, residual {self.residual:.1e} "
+            f"after {self.iterations:,} {self.method} iteration{'s' * (self.iterations != 1)}>"
+        )
+
+
+class ConvergenceError(RuntimeError):
+    """A solve ended short of its tolerance. `solution` is the last iterate."""
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.solution)
+
+
+class ConvergenceWarning(UserWarning, RuntimeWarning):
+    """With `strict=False`, a solve ended short of its tolerance."""

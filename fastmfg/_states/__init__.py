@@ -1,0 +1,1 @@
+"""Grids, graphs and their links, and the one reader of labelled data."""

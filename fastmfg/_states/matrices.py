@@ -1,0 +1,72 @@
+"""Reading a graph from a dense array, a sparse matrix, a labelled table or a NetworkX graph."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastmfg._states import labelled
+from fastmfg._states.labelled import Axis, Labels
+from fastmfg._states.links import entry_rows
+from fastmfg._support import validation
+
+
+def read_matrix(
+    value: Any, name: str, *, finite: bool = True, weighted: bool = True
+) -> tuple[sp.csr_array, Labels | None]:
+    """A new CSR matrix of the positive off-diagonal entries, and the states' labels if any.
+
+    Unless `weighted`, every edge of a NetworkX graph counts as 1.
+    """
+    if labelled.is_graph(value):
+        matrix, labels = _from_graph(value, name, weighted)
+    else:
+        matrix, labels = _from_table(value, name)
+    matrix.sum_duplicates()
+    sources = entry_rows(matrix)
+    # Staying put is no move, so a generator's negative diagonal is as welcome as a zero.
+    matrix.data[(sources == matrix.indices) & ~np.isnan(matrix.data)] = 0.0
+    good = (matrix.data >= 0) & (np.isfinite(matrix.data) | (not finite))
+    if not good.all():
+        k = int(np.argmin(good))
+        i, j = (repr(labels[s]) if labels else s for s in (sources[k], matrix.indices[k]))
+        raise ValueError(
+            f"{name} must be {'finite and ' * finite}non-negative, "
+            f"but is {matrix.data[k]:g} from state {i} to state {j}"
+        )
+    matrix.eliminate_zeros()
+    return matrix, labels
+
+
+def reordered(matrix: sp.csr_array, labels: Labels, states: Axis, name: str) -> sp.csr_array:
+    """A matrix over `labels`, in the order of the game's states."""
+    try:
+        order = np.argsort(states.locate(labels, name))
+    except ValueError as error:
+        raise ValueError(f"{name} must have the same states as mobility: {error}") from None
+    return sp.csr_array(matrix[order][:, order]).sorted_indices()
+
+
+def _from_graph(graph: Any, name: str, weighted: bool) -> tuple[sp.csr_array, Labels | None]:
+    if len(graph) == 0:
+        raise ValueError(f"{name} must have at least one state")
+    convert = sys.modules["networkx"].to_scipy_sparse_array
+    return convert(graph, dtype=float, weight="weight" if weighted else None), list(graph)
+
+
+def _from_table(value: Any, name: str) -> tuple[sp.csr_array, Labels | None]:
+    value, rows, columns = labelled.labelled_matrix(value, name)
+    if not sp.issparse(value):
+        value = validation.real_array(value, name)
+    elif value.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    labels = rows
+    if rows and columns and rows != columns:
+        labels = list(dict.fromkeys((*rows, *columns)))
+        states, square = Axis("state", labels), np.zeros((len(labels), len(labels)))
+        square[np.ix_(states.places(rows, name), states.places(columns, name))] = value
+        value = square
+    if value.ndim != 2 or value.shape[0] != value.shape[1] or value.shape[0] == 0:
+        raise ValueError(f"{name} must be a square matrix, not of shape {value.shape}")
+    return sp.csr_array(value.astype(np.float64, copy=sp.issparse(value))), labels

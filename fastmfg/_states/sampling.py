@@ -1,0 +1,83 @@
+"""Users' functions of the coordinates, and their parameter `t`."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastmfg._states import labelled
+from fastmfg._support.functions.truncation import call, watch
+from fastmfg.kernels.jit import Floats
+
+Function = Callable[..., Any]
+
+# These belong to one moment, so a default for `t` says which.
+_AT_ONE_TIME = ("initial", "terminal", "target", "guess", "terminal_coupling")
+
+
+def sample(
+    function: Function, coordinates: Sequence[Floats], axes: Sequence[labelled.Axis], name: str
+) -> Any:
+    """A function of the coordinates, at every node."""
+    refuse_time(function, name)
+
+    def blindly() -> Any:
+        return call(function, *(np.full_like(x, np.nan) for x in coordinates))
+
+    with np.errstate(all="ignore"):
+        try:
+            result, _ = watch(function, coordinates, name)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(
+                f"{name} failed when called with {len(coordinates)} coordinate arrays: {error}"
+            ) from error
+        if coordinates:
+            labelled.refuse_mispairing(result, axes, blindly, f"the result of {name}")
+    return result
+
+
+def refuse_time(function: Function, name: str, after: int = 0) -> None:
+    """Refuse a `t` that would never be passed, beyond the first `after` parameters."""
+    if name == "potential" or name in _AT_ONE_TIME:
+        return
+    if "t" in list(_parameters(function))[after:]:
+        raise ValueError(f"{name} has a parameter t, but only potential can vary in time")
+
+
+def in_time(function: Any, axes: int) -> Function | None:
+    """A function of the coordinates and `t` as one of `(t, *coordinates)`; else None."""
+    parameters = _parameters(function)
+    if "t" not in parameters or len(parameters) == axes == 1:  # a lone one is the coordinate
+        return None
+    time, place = parameters["t"], list(parameters).index("t")
+    by_name = time.kind is time.KEYWORD_ONLY or place > axes
+    by_name = by_name or (place == axes and time.kind is not time.POSITIONAL_ONLY)
+    return functools.partial(_call_at_time, function, None if by_name else place)
+
+
+def _call_at_time(function: Function, place: int | None, t: float, *coordinates: Floats) -> Any:
+    if place is None:
+        return call(function, *coordinates, t=t)
+    return call(function, *coordinates[:place], t, *coordinates[place:])
+
+
+def _parameters(function: Any) -> dict[str, inspect.Parameter]:
+    """The parameters that are still free."""
+    if not callable(function) or isinstance(function, np.ufunc):
+        return {}
+    try:
+        parameters = inspect.signature(_unvectorized(function)).parameters
+    except (TypeError, ValueError):
+        return {}
+    bound = function.keywords if isinstance(function, functools.partial) else ()
+    return {name: parameter for name, parameter in parameters.items() if name not in bound}
+
+
+def _unvectorized(function: Function) -> Function:
+    """`np.vectorize` hides the signature of its function."""
+    if isinstance(function, functools.partial):
+        return functools.partial(_unvectorized(function.func), *function.args, **function.keywords)
+    return function.pyfunc if isinstance(function, np.vectorize) else function

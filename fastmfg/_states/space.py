@@ -1,0 +1,118 @@
+"""A game's states as users see them, and the flat arrays that solvers see."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastmfg._states import labelled, sampling
+from fastmfg._states.grid import Grid
+from fastmfg._support import validation
+from fastmfg.kernels.jit import Floats
+
+# Float32 rounding passes; a forgotten normalisation does not.
+_MASS_TOLERANCE = 1e-4
+
+
+class Space:
+    """The nodes of a graph, or the free cells of a grid."""
+
+    def __init__(self, states: int | Grid, labels: Sequence[Hashable] | None = None) -> None:
+        self.grid = states if isinstance(states, Grid) else None
+        self.shape = states.shape if isinstance(states, Grid) else (states,)
+        self.labels = None if labels is None else tuple(labels)
+        self.volume = self.grid.cell_volume if self.grid else 1.0
+        mask = self.grid.mask if self.grid else None
+        self.free = None if mask is None or mask.all() else np.flatnonzero(mask)
+        self.size = math.prod(self.shape) if self.free is None else len(self.free)
+
+    @property
+    def axes(self) -> tuple[labelled.Axis, ...]:
+        if self.grid:
+            return self.grid._labelled_axes
+        return (labelled.Axis("state", self.labels or range(self.size)),)
+
+    def expand(self, flat: Floats) -> Floats:
+        """From (..., size) to (..., *shape), with zeros on walls."""
+        if self.free is not None:
+            whole = np.zeros((*flat.shape[:-1], math.prod(self.shape)))
+            whole[..., self.free] = flat
+            flat = whole
+        return flat.reshape(*flat.shape[:-1], *self.shape)
+
+    def compress(self, shaped: Any) -> Any:
+        """The inverse of `expand`."""
+        flat = shaped.reshape(*shaped.shape[: shaped.ndim - len(self.shape)], -1)
+        return flat if self.free is None else np.take(flat, self.free, axis=-1)
+
+    def describe(self, state: int) -> str:
+        if self.grid is None:
+            return f"state {self.labels[state]!r}" if self.labels else f"state {state}"
+        node = np.unravel_index(state if self.free is None else self.free[state], self.shape)
+        place = ", ".join(f"{axis[i]:.4g}" for axis, i in zip(self.grid.axes, node, strict=True))
+        return f"state {', '.join(map(str, node))} (at {place})"
+
+    def require(self, good: Any, values: Floats, name: str, wanted: str) -> None:
+        if good.all():
+            return
+        state, hint = int(np.argmin(good)), ""
+        if name == "potential" and values[state] == np.inf:
+            hint = "; to keep players out, " + (
+                "make walls with Grid(..., mask=free)"
+                if self.grid
+                else "remove the state or the edges into it (only a grid has a mask)"
+            )
+        raise ValueError(
+            f"{name} must be {wanted}, but is {values[state]:g} in {self.describe(state)}{hint}"
+        )
+
+    def array(self, value: Any, name: str, times: Floats | None = None) -> Floats:
+        """Data in the order of the states. With `times`, they may have an axis for those too."""
+        axes = self.axes
+        if times is not None and labelled.is_labelled(value) and value.ndim > len(axes):
+            axes = (labelled.Coordinates("t", times), *axes)
+        return validation.real_array(labelled.align(value, axes, name), name)
+
+    def arrange(self, values: Floats, source: "Space", name: str) -> Floats:
+        """Values over the states of an equally large graph, in the order of this one's."""
+        if self.grid or source.grid or source.labels == self.labels:
+            return values
+        places = self.axes[0].locate(source.labels or range(source.size), name)
+        return values[..., np.argsort(places)]
+
+    def field(self, value: Any, name: str, *, signed: bool = True) -> Floats:
+        """One finite number per state, in a new array."""
+        if callable(value):
+            if self.grid is None:
+                sampling.refuse_time(value, name)
+                raise TypeError(f"{name} must be a number or an array: a graph has no coordinates")
+            value = self.sample(value, name)
+        array = self.array(value, name)
+        if array.ndim and array.shape != self.shape:
+            raise ValueError(
+                f"{name} must be a scalar or have shape {self.shape}, not {array.shape}"
+            )
+        flat = np.array(self.compress(np.broadcast_to(array, self.shape)), order="C")
+        self.require(np.isfinite(flat), flat, name, "finite")
+        if not signed:
+            self.require(flat >= 0, flat, name, "non-negative")
+        return flat
+
+    def distribution(self, value: Any, name: str, *, may_be_empty: bool = False) -> Floats:
+        """A probability vector: a density up to scale on a grid, masses on a graph."""
+        mass = self.field(value, name)
+        self.require(mass >= -1e-14 * mass.max(), mass, name, "non-negative")
+        np.maximum(mass, 0.0, out=mass)  # a formula's rounding
+        total = mass.sum()
+        if total == 0 and may_be_empty:
+            return mass
+        if total == 0 or not math.isfinite(total):
+            raise ValueError(f"{name} must have a positive, finite mass, not {total:g}")
+        if self.grid is None and abs(total - 1) > _MASS_TOLERANCE:
+            raise ValueError(f"{name} must sum to 1, not {total:.6g}")
+        return mass / total
+
+    def sample(self, function: Any, name: str) -> Any:
+        coordinates = self.grid.coordinates if self.grid else ()
+        return sampling.sample(function, coordinates, self.axes, name)

@@ -1,0 +1,1 @@
+"""Checks of arguments, threads, memory and workspaces: nothing here knows a game."""

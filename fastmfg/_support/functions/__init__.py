@@ -1,0 +1,1 @@
+"""Users' Python functions: copying them with their values, pickling them, and noticing changes."""

@@ -1,0 +1,72 @@
+"""Choosing between a parallel kernel and its one-thread twin.
+
+Small problems skip the threads, and the slower compilation of parallel loops. So do calls that
+could abort the process: Numba's workqueue layer dies when two Python threads enter it, and GNU
+OpenMP dies in the child of a fork.
+"""
+
+import contextlib
+import multiprocessing
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numba
+from threadpoolctl import threadpool_limits
+
+from fastmfg.kernels.jit import serial_twin
+
+#: Array elements below which starting threads costs more than it saves.
+PARALLEL_WORK = 60_000
+
+
+def _layer() -> str | None:
+    try:
+        return numba.threading_layer()
+    except ValueError:
+        return None
+
+
+_local = threading.local()
+_busy = threading.Lock()
+# A forked worker may import us only after its parent has started Numba's threads.
+_inherited = multiprocessing.parent_process() is not None and _layer() is not None
+
+
+def _after_fork() -> None:
+    global _busy, _inherited
+    _busy = threading.Lock()
+    _inherited = _inherited or _layer() is not None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep this Python thread's kernels, and the process's BLAS, on one thread."""
+    previous, _local.serial = getattr(_local, "serial", False), True
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        _local.serial = previous
+
+
+def workers(work: float) -> int:
+    """How many threads share a job of `work` elements."""
+    if work < PARALLEL_WORK or _inherited or getattr(_local, "serial", False):
+        return 1
+    return numba.get_num_threads()
+
+
+def run(kernel: Any, work: float, *arguments: Any) -> None:
+    """Call a `parallel_kernel`, on threads if the job is large and they are free."""
+    lock = _busy
+    if workers(work) == 1 or lock.locked():
+        serial_twin(kernel)(*arguments)
+    else:
+        with lock:
+            kernel(*arguments)

@@ -1,0 +1,67 @@
+"""Conversion of users' arguments, with errors that name them."""
+
+import math
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from fastmfg.kernels.jit import Floats
+
+
+def number(value: Any, name: str, *, least: float = -math.inf, above: float = -math.inf) -> float:
+    """A finite real number, at least `least` and greater than `above`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
+    result = float(value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {result}")
+    if result < least:
+        raise ValueError(f"{name} must be at least {least:g}, not {result:g}")
+    if result <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, not {result:g}")
+    return result
+
+
+def count(value: Any, name: str, *, least: int = 1) -> int:
+    """A whole number; 200.0 and 1e3 count as whole."""
+    result = number(value, name, least=least)
+    if result != int(result):
+        raise ValueError(f"{name} must be a whole number, not {result:g}")
+    return int(result)
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def optional_function(value: Any, name: str) -> Callable[..., Any] | None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be a function, not {type(value).__name__}")
+    return value
+
+
+def real_array(value: Any, name: str) -> Floats:
+    """`value` as float64, sharing its memory where it can."""
+    try:
+        array = np.asarray(value)
+        if value is not None and array.dtype.kind in "biufO":
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must hold real numbers in a regular array; got {value!r:.60}")
+
+
+class CostError(ValueError):
+    """A user's function gave an unusable value in the middle of a solve."""
+
+
+def flag(value: Any, name: str) -> bool:
+    if value not in (True, False, None):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

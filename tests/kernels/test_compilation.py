@@ -1,0 +1,125 @@
+"""The cache of compiled kernels, and running without the compiler."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+
+import fastmfg as mfg
+from benchmarks.problems import base_box, line, network
+from tests.common import PAIR, ROOT, assert_same, python
+
+SOURCES = {
+    "constant": "STEP = 1.0\n",
+    "leaves": """
+from .constant import (
+    STEP,
+)
+from .jit import leaf
+
+@leaf
+def bump(x):
+    return x + STEP
+""",
+    "caller": """
+from numba import prange
+from . import leaves
+from .jit import parallel_kernel
+
+@parallel_kernel
+def bump_all(values):
+    for i in prange(len(values)):
+        values[i] = leaves.bump(values[i])
+""",
+}
+BUMP = """
+import numpy as np
+from kernels.caller import bump_all
+from kernels.jit import serial_twin
+
+for kernel in (bump_all, serial_twin(bump_all)):
+    values = np.zeros(1)
+    kernel(values)
+    print(values[0], "cached" if kernel.stats.cache_hits else "compiled")
+"""
+
+
+@pytest.fixture
+def kernels(tmp_path):
+    """A copy of the kernels, plus one that reaches a constant through a leaf in another file."""
+    folder = tmp_path / "kernels"
+    shutil.copytree(ROOT / "kernels", folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for name, source in SOURCES.items():
+        (folder / f"{name}.py").write_text(source)
+    return folder
+
+
+def bump(kernels, prelude="", **environment):
+    environment = {"PYTHONPATH": "", "NUMBA_CACHE_DIR": ""} | environment
+    result = python("-B", "-c", prelude + BUMP, cwd=kernels.parent, **environment)
+    assert result.returncode == 0, result.stderr
+    return result.stdout.splitlines()
+
+
+def test_the_cache_follows_the_files_that_a_kernel_imports(kernels):
+    assert bump(kernels) == ["1.0 compiled"] * 2
+    (kernels / "simplex.py").write_text("")
+    assert bump(kernels) == ["1.0 cached"] * 2
+    (kernels / "constant.py").write_text("STEP = 2.0\n")
+    assert bump(kernels) == ["2.0 compiled"] * 2
+
+
+def test_kernels_run_where_no_cache_can_be_made(kernels):
+    # A file in place of a folder stops root too.
+    blocked = kernels / "__pycache__"
+    blocked.touch()
+    assert bump(kernels, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == ["1.0 compiled"] * 2
+
+
+def test_kernels_run_when_the_disk_is_full(kernels):
+    pytest.importorskip("resource")
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert bump(kernels, limit) == ["1.0 compiled"] * 2
+
+
+def test_no_kernel_escapes_the_cache_key():
+    escapes = re.compile(r"cache=True|^\s*(from \.\.|(from|import) fastmfg)", re.MULTILINE)
+    paths = (ROOT / "kernels").glob("*.py")
+    assert [path.name for path in paths if escapes.search(path.read_text("utf-8"))] == []
+
+
+def crowded_pair(i, du, theta, t, params, rates, aggregates):
+    rates[0] = max(-du[0], 0.0)
+    return params[i, 0] * theta[i] + aggregates[0] - 0.5 * rates[0] ** 2
+
+
+def small_solves():
+    start = {"initial": lambda x: 2 + np.sin(2 * np.pi * x), "horizon": 1, "steps": 3}
+    congested = mfg.GridGame(mfg.Grid(8), 0.1, coupling=np.sqrt, congestion=0.5, exponent=3)
+    walled = mfg.Grid((5, 4), boundary="absorbing", mask=lambda x, y: x + y < 1.3)
+    custom = mfg.CustomGame(
+        PAIR, crowded_pair, params=[[1.0], [2.0]], aggregates=lambda theta, t, params: theta[:1]
+    )
+    return [
+        mfg.solve(congested, **start),
+        mfg.solve_planning(line("base", 8, 3), target=1, **start),
+        mfg.solve(base_box((5, 4), 2)),
+        mfg.solve(mfg.GridGame(walled, 0.2, potential=1), initial=1, horizon=1, steps=2),
+        mfg.solve_stationary(network(12, 2)),
+        mfg.solve(mfg.models.paradigm_shift(), horizon=0.5, steps=4, method="monotone"),
+        mfg.solve(mfg.models.cybersecurity(), steps=4),
+        mfg.solve(custom, initial=[0.2, 0.8], horizon=1, steps=4),
+    ]
+
+
+def test_every_kind_of_game_gives_the_same_answer_without_the_compiler(tmp_path):
+    code = f"""
+from {__name__} import small_solves
+for n, solution in enumerate(small_solves()):
+    solution.save(f"{{n}}.npz")
+"""
+    result = python("-W", "error::RuntimeWarning", "-c", code, cwd=tmp_path, NUMBA_DISABLE_JIT="1")
+    assert result.returncode == 0, result.stderr
+    for n, compiled in enumerate(small_solves()):
+        assert_same(mfg.load(tmp_path / f"{n}.npz"), compiled, 1e-6)

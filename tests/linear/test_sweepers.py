@@ -1,0 +1,108 @@
+"""The solvers of one time step and the Krylov methods, against SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+import fastmfg as mfg
+from benchmarks import problems
+from fastmfg._linear import krylov
+from fastmfg._linear.aggregation import AggregationSweeper
+from fastmfg._linear.choice import choose_sweeper
+from fastmfg._linear.guarded import GuardedSweeper
+from fastmfg._linear.multigrid import MultigridSweeper
+from fastmfg._support.vectors import Workspace
+
+
+def exact_sweep(links, rates, tau, leak, weight, y, forward):
+    y = y.copy()
+    for n in range(len(tau)) if forward else reversed(range(len(tau))):
+        moves = tau[n] * links.matrix(rates[n])
+        matrix = sp.csc_array(sp.diags_array(leak[n] + moves.sum(axis=1)) - moves)
+        new, old = (n + 1, n) if forward else (n, n + 1)
+        stage = spsolve(sp.csc_array(matrix.T) if forward else matrix, y[old] + weight[n] * y[new])
+        y[new] = (stage - (1 - weight[n]) * y[old]) / weight[n]
+    return y
+
+
+def sweep_error(links, make, forward, stiffness=30.0, steps=5):
+    random = np.random.default_rng(1)
+    rates = stiffness * random.uniform(0.8, 1.2, (steps, 2, links.count)) * links.used
+    tau, leak = random.uniform(0.5, 1, steps), random.uniform(1, 1.2, steps)
+    tau[1], leak[1], weight = 0.0, 1.0, np.resize([1.0, 1.0, 0.5], steps)
+    y = random.random((steps + 1, links.size))
+    expected = exact_sweep(links, rates, tau, leak, weight, y, forward)
+    sweeper = make(links)
+    sweeper.factor(rates, tau, leak, weight)
+    sweeper.sweep(y, forward)
+    return np.abs(y - expected).max() / np.abs(expected).max(), sweeper
+
+
+def grid_links(*arguments, **options):
+    return mfg.GridGame(mfg.Grid(*arguments, **options))._links
+
+
+@pytest.mark.parametrize("forward", [False, True])
+@pytest.mark.parametrize(
+    "links",
+    [
+        *(grid_links(size) for size in (1, 2, 3, 50, 20_011)),
+        grid_links(7, boundary="reflecting"),
+        mfg.GraphGame(np.ones((40, 40)))._links,
+        mfg.GraphGame(problems.network_edges(60))._links,
+        problems.maze(24, 1)._links,
+    ],
+    ids=lambda links: f"{links.size} states",
+)
+def test_exact_sweeps_match_scipy(links, forward):
+    error, sweeper = sweep_error(links, lambda it: choose_sweeper(it, 5, Workspace(), ""), forward)
+    assert sweeper.exact and error < 1e-11
+
+
+@pytest.mark.parametrize("forward", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "links"),
+    [
+        (MultigridSweeper, grid_links((32, 32))),
+        (MultigridSweeper, grid_links((43, 29), boundary=("periodic", "reflecting"))),
+        (MultigridSweeper, grid_links((101, 97))),
+        (MultigridSweeper, grid_links((2, 50))),
+        (MultigridSweeper, grid_links((9, 12, 7))),
+        (AggregationSweeper, problems.maze(64, 1)._links),
+        (AggregationSweeper, mfg.GraphGame(problems.network_edges(800))._links),
+    ],
+)
+def test_multigrid_cycles_converge_to_the_exact_sweep(kind, links, forward):
+    class Thorough(kind):
+        def _factor(self):
+            super()._factor()
+            self.repeat(45)
+
+    error, sweeper = sweep_error(links, lambda it: Thorough(it, Workspace(), ""), forward)
+    assert sweeper.rate < 0.65 and error < 1e-6
+
+
+@pytest.mark.parametrize("affordable", [True, False])
+def test_a_useless_cycle_gives_way_to_an_accurate_solve(affordable, monkeypatch):
+    monkeypatch.setattr(MultigridSweeper, "_measure_contraction", lambda self: self.repeat(1) or 2)
+    if not affordable:
+        monkeypatch.setattr(GuardedSweeper, "_affordable_elimination", lambda self: None)
+    links = grid_links((20, 21))
+    error, sweeper = sweep_error(links, lambda it: choose_sweeper(it, 5, Workspace(), ""), True)
+    assert sweeper.exact and error < 1e-6
+
+
+@pytest.mark.parametrize("memory", [0, 31 * 120, 10**6])
+def test_krylov_methods_match_a_dense_solve(memory):
+    random = np.random.default_rng(2)
+    matrix = np.diag(np.geomspace(1, 300, 120)) + random.normal(size=(120, 120)) / 20
+    r, x = random.normal(size=(2, 60)), np.empty((2, 60))
+    expected = np.linalg.solve(matrix, r.ravel())
+
+    def apply(v, out):
+        out[:] = (matrix @ v.ravel()).reshape(2, 60)
+
+    weights = np.array([1.0, 2.0])
+    assert krylov.solve_general(apply, weights, r, x, 1e-10, 900, Workspace(), memory) <= 1e-10
+    np.testing.assert_allclose(x.ravel(), expected, atol=1e-8)
