@@ -151,10 +151,12 @@ def ring(kind: str, states: int, steps: int) -> Any:
         ),
         "custom": lambda: mfg.CustomGame(edges, _ring_hamiltonian, params),
         "aggregates": lambda: mfg.CustomGame(
-            edges, _ring_hamiltonian_with_mean, params,
+            edges,
+            _ring_hamiltonian_with_mean,
+            params,
             aggregates=lambda theta, *_: (potential * theta).sum(),
         ),
-    }  # fmt: skip
+    }
     return _with_defaults(
         builders[kind](), initial=initial / initial.sum(), horizon=1.0, steps=steps
     )
@@ -164,6 +166,9 @@ def smoothed_line(nodes: int, steps: int) -> mfg.GridGame:
     """`base` with its coupling blurred by a Gaussian, through the FFT."""
     blur = np.exp(-0.05 * np.arange(nodes // 2 + 1) ** 2)
     return line(
-        "base", nodes, steps, coupling=None,
+        "base",
+        nodes,
+        steps,
+        coupling=None,
         interaction=lambda m: np.fft.irfft(blur * np.fft.rfft(m), nodes),
-    )  # fmt: skip
+    )

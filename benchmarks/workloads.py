@@ -9,7 +9,7 @@ from fastmfg._methods.monotone.in_time import Flow
 from fastmfg._solve import _problem
 from fastmfg._support.threads import run
 from fastmfg._support.vectors import Workspace
-from fastmfg.kernels.h1 import add_h1
+from fastmfg.kernels.h1 import Trajectory, add_h1
 from fastmfg.kernels.simplex import project_rows
 
 from . import baseline
@@ -36,10 +36,9 @@ def workloads(states: int, steps: int) -> dict[str, tuple[Work, Work]]:
         game._add_edges(terms, u[:-1], theta[1:], None)
 
     def thomas() -> None:
-        run(
-            add_h1, u.size, flow._pivots, dt, step, 0.0, flow.equations.inflow, terms.h, terms.flow,
-            u[:-1], u, theta, flow._scratch, scratch[0, :-1], scratch[1, 1:],
-        )  # fmt: skip
+        inflow, moves = flow.equations.inflow, (scratch[0, :-1], scratch[1, 1:])
+        trajectory = Trajectory(u, theta, dt, terms.h, 0.0, u[:-1], terms.flow, inflow)
+        run(add_h1, u.size, flow._pivots, step, trajectory, flow._scratch, moves)
 
     def sweeps() -> None:
         scratch[:] = state

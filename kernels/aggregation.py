@@ -1,18 +1,47 @@
 """Sweeps on large graphs: algebraic multigrid that merges strongly linked states.
 
-All levels share one CSR structure with symmetric pattern; `starts[l]` is the first state of level
-l. `parent` maps a state to its coarse state, or to -1 where relaxation alone suffices. `target`
-maps an entry to its coarse entry, to INSIDE an aggregate, or to OUTSIDE the coarse level.
 Only linked states merge, so a coarse state never straddles a wall.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import prange
 
 from .jit import TINY, Flags, Floats, Ints, Singles, kernel, leaf, parallel_kernel
+from .steps import Steps, Sweep
 
 INSIDE, OUTSIDE = -1, -2
 RELAX_UP, RELAX_DOWN, RESTRICT, PROLONG = range(4)
+
+
+class Aggregates(NamedTuple):
+    """All levels in one CSR structure with a symmetric pattern."""
+
+    #: The first state of each level, and the number of states.
+    starts: Ints
+    indptr: Ints
+    indices: Ints
+    #: Each entry's place in the transpose.
+    mirror: Ints
+    #: Each state's coarse state, or -1 where relaxation alone suffices.
+    parent: Ints
+    #: Each entry's coarse entry, or INSIDE an aggregate, or OUTSIDE the coarse level.
+    target: Ints
+    #: (2, links): the entry that holds each rate, or -1.
+    places: Ints
+
+
+class Matrices(NamedTuple):
+    """Each step's matrix on the `Aggregates`. The lengths may stop at any level."""
+
+    #: (steps, 2, entries): minus the matrix off its diagonal, and the transpose.
+    pulls: Singles
+    #: (steps, states)
+    diagonal: Floats
+
+    def only(self, which: slice) -> "Matrices":
+        return Matrices(self.pulls[which], self.diagonal[which])
 
 
 @kernel
@@ -45,10 +74,12 @@ def pair_states(indptr: Ints, indices: Ints, strength: Floats, wanted: Flags) ->
 
 @leaf
 def _factor_step(
-    size: int, indptr: Ints, mirror: Ints, parent: Ints, target: Ints, places: Ints,
-    softening: float, rates: Floats, tau: float, leak: float, out: Floats, pulls: Singles,
-    diagonal: Floats,
-) -> None:  # fmt: skip
+    levels: Aggregates, softening: float, steps: Steps, matrices: Matrices, n: int, out: Floats
+) -> None:
+    size, indptr, mirror = levels.starts[1], levels.indptr, levels.mirror
+    parent, target, places = levels.parent, levels.target, levels.places
+    rates, tau, leak = steps.rates[n], steps.tau[n], steps.leak[n]
+    pulls, diagonal = matrices.pulls[n], matrices.diagonal[n]
     states, entries = len(diagonal), len(out)
     for k in range(entries):
         out[k] = 0.0
@@ -75,21 +106,16 @@ def _factor_step(
 
 @parallel_kernel
 def factor_aggregated(
-    size: int, indptr: Ints, mirror: Ints, parent: Ints, target: Ints, places: Ints,
-    softening: float, rates: Floats, tau: Floats, leak: Floats, scratch: Floats, pulls: Singles,
-    diagonal: Floats,
-) -> None:  # fmt: skip
-    """Fill `pulls` (steps, 2, entries), the matrix and its transpose, and `diagonal`.
+    levels: Aggregates, softening: float, steps: Steps, matrices: Matrices, scratch: Floats
+) -> None:
+    """Fill `matrices`.
 
-    Their lengths may stop at any level. `softening` is the share of the diffusion that a coarser
-    level drops, and `scratch` is (threads, entries).
+    `softening` is the share of the diffusion that a coarser level drops, and `scratch` is
+    (threads, entries).
     """
     for worker in prange(len(scratch)):
-        for n in range(worker, len(rates), len(scratch)):
-            _factor_step(
-                size, indptr, mirror, parent, target, places, softening, rates[n], tau[n], leak[n],
-                scratch[worker], pulls[n], diagonal[n],
-            )  # fmt: skip
+        for n in range(worker, len(steps.rates), len(scratch)):
+            _factor_step(levels, softening, steps, matrices, n, scratch[worker])
 
 
 @leaf
@@ -102,9 +128,10 @@ def _gathered(indptr: Ints, indices: Ints, pull: Singles, i: int, b: Floats, x: 
 
 @leaf
 def _perform(
-    task: int, l: int, starts: Ints, indptr: Ints, indices: Ints, parent: Ints, pull: Singles,
-    diagonal: Floats, b: Floats, x: Floats,
-) -> None:  # fmt: skip
+    task: int, l: int, levels: Aggregates, pull: Singles, diagonal: Floats, sweep: Sweep
+) -> None:
+    starts, indptr, indices, parent = levels.starts, levels.indptr, levels.indices, levels.parent
+    b, x = sweep.b, sweep.x
     first, last = starts[l], starts[l + 1]
     if task == RESTRICT:
         for i in range(last, starts[l + 2]):
@@ -125,10 +152,10 @@ def _perform(
 
 @kernel
 def sweep_aggregated(
-    starts: Ints, indptr: Ints, indices: Ints, parent: Ints, plan: Ints, pulls: Singles,
-    diagonal: Floats, weight: Floats, forward: bool, b: Floats, x: Floats, y: Floats,
-) -> None:  # fmt: skip
-    """Sweep y in place, following the (task, level) pairs of `plan` at each step."""
+    levels: Aggregates, plan: Ints, matrices: Matrices, weight: Floats, sweep: Sweep
+) -> None:
+    """Follow the (task, level) pairs of `plan` at each step."""
+    (pulls, diagonal), (y, forward, b, x) = matrices, sweep
     steps, size = len(pulls), y.shape[1]
     for step in range(steps):
         n = step if forward else steps - 1 - step
@@ -137,6 +164,6 @@ def sweep_aggregated(
         for i in range(size):
             b[i], x[i] = y[old, i] + w * y[new, i] + TINY, y[old, i]
         for task, level in plan:
-            _perform(task, level, starts, indptr, indices, parent, pull, diagonal[n], b, x)
+            _perform(task, level, levels, pull, diagonal[n], sweep)
         for i in range(size):
             y[new, i] = (x[i] - (1.0 - w) * y[old, i]) / w

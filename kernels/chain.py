@@ -3,19 +3,39 @@
 The ring is cut at a few separator states. The segments between them are eliminated
 independently, one per thread, and a small dense system joins them. Pivots are sums of positive
 terms (as in the Grassmann-Taksar-Heyman algorithm), so stiff rates cost no accuracy.
-
-Step n solves (leak[n] - tau[n] Q) X = previous + weight[n] * y, or its transpose, and stores
-(X - (1 - weight[n]) * previous) / weight[n] in y.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import prange
 
 from .jit import TINY, Floats, Ints, leaf, parallel_kernel
+from .steps import Steps
+
+
+class ChainFactors(NamedTuple):
+    #: The separators, from 0 to d.
+    cuts: Ints
+    #: (steps, d), inverted.
+    pivots: Floats
+    #: (steps, segments, segments): the LU factors of the separators' own system.
+    joints: Floats
+
+
+class ChainSweep(NamedTuple):
+    #: (steps + 1, d), swept in place: from its first row if `forward`, else from its last.
+    y: Floats
+    forward: bool
+    #: Scratch (d,): how each state follows the separator on its left.
+    spike: Floats
+    #: Scratch (segments, 8), a cache line each: what it adds to two separators, and the left's X.
+    borders: Floats
 
 
 @leaf
-def _pivots(rates: Floats, tau: Floats, leak: Floats, n: int, s: int, e: int, out: Floats) -> None:
+def _pivots(steps: Steps, n: int, s: int, e: int, out: Floats) -> None:
+    rates, tau, leak = steps.rates, steps.tau, steps.leak
     # Four time steps at once hide the latency of the division.
     last = len(rates) - 1
     n1, n2, n3 = min(n + 1, last), min(n + 2, last), min(n + 3, last)
@@ -33,8 +53,10 @@ def _pivots(rates: Floats, tau: Floats, leak: Floats, n: int, s: int, e: int, ou
 
 
 @leaf
-def _join(rates: Floats, tau: float, leak: float, pivots: Floats, cuts: Ints, out: Floats) -> None:
-    """Factor the separators' own system into `out`, whose diagonal first gathers the leaks."""
+def _join(steps: Steps, factors: ChainFactors, n: int) -> None:
+    """Factor the separators' own system, whose diagonal first gathers the leaks."""
+    rates, tau, leak = steps.rates[n], steps.tau[n], steps.leak[n]
+    cuts, pivots, out = factors.cuts, factors.pivots[n], factors.joints[n]
     count = len(cuts) - 1
     for k in range(count):
         for j in range(count):
@@ -68,29 +90,29 @@ def _join(rates: Floats, tau: float, leak: float, pivots: Floats, cuts: Ints, ou
 
 
 @leaf
-def _factor_group(
-    rates: Floats, tau: Floats, leak: Floats, cuts: Ints, n: int, pivots: Floats, joints: Floats
-) -> None:
+def _factor_group(steps: Steps, factors: ChainFactors, n: int) -> None:
+    cuts = factors.cuts
     for k in range(len(cuts) - 1):
-        _pivots(rates, tau, leak, n, cuts[k], cuts[k + 1], pivots)
-    for m in range(n, min(n + 4, len(rates))):
-        _join(rates[m], tau[m], leak[m], pivots[m], cuts, joints[m])
+        _pivots(steps, n, cuts[k], cuts[k + 1], factors.pivots)
+    for m in range(n, min(n + 4, len(steps.rates))):
+        _join(steps, factors, m)
 
 
 @parallel_kernel
-def factor_chain(
-    rates: Floats, tau: Floats, leak: Floats, cuts: Ints, pivots: Floats, joints: Floats
-) -> None:
-    """Fill `pivots` (steps, d) and `joints` (steps, segments, segments); `cuts` run from 0 to d."""
-    for group in prange((len(rates) + 3) // 4):
-        _factor_group(rates, tau, leak, cuts, 4 * np.int64(group), pivots, joints)
+def factor_chain(steps: Steps, factors: ChainFactors) -> None:
+    """Fill the pivots and the joints."""
+    for group in prange((len(steps.rates) + 3) // 4):
+        _factor_group(steps, factors, 4 * np.int64(group))
 
 
 @leaf
-def _eliminate(
-    lower: Floats, upper: Floats, pivots: Floats, tau: float, weight: float, previous: Floats,
-    s: int, e: int, y: Floats, spike: Floats, border: Floats,
-) -> None:  # fmt: skip
+def _eliminate(steps: Steps, factors: ChainFactors, sweep: ChainSweep, n: int, k: int) -> None:
+    """Reduce segment k of step n to its two separators."""
+    side, new, old = (0, n + 1, n) if sweep.forward else (1, n, n + 1)
+    lower, upper = steps.rates[n, side], steps.rates[n, 1 - side]
+    tau, weight, pivots = steps.tau[n], steps.weight[n], factors.pivots[n]
+    previous, y, spike, border = sweep.y[old], sweep.y[new], sweep.spike, sweep.borders[k]
+    s, e = factors.cuts[k], factors.cuts[k + 1]
     value = first = 0.0
     from_left = to_left = 1.0
     for i in range(np.uint64(s + 1), np.uint64(e)):
@@ -120,10 +142,14 @@ def _solve_joints(joints: Floats, transposed: bool, borders: Floats) -> None:
 
 
 @leaf
-def _substitute(
-    upper: Floats, pivots: Floats, tau: float, weight: float, previous: Floats, s: int, e: int,
-    left: float, right: float, spike: Floats, y: Floats,
-) -> None:  # fmt: skip
+def _substitute(steps: Steps, factors: ChainFactors, sweep: ChainSweep, n: int, k: int) -> None:
+    """Solve segment k of step n, given its two separators."""
+    side, new, old = (1, n + 1, n) if sweep.forward else (0, n, n + 1)
+    upper, pivots = steps.rates[n, side], factors.pivots[n]
+    tau, weight = steps.tau[n], steps.weight[n]
+    previous, y, spike, borders = sweep.y[old], sweep.y[new], sweep.spike, sweep.borders
+    s, e = factors.cuts[k], factors.cuts[k + 1]
+    left, right = borders[k, 2], borders[(k + 1) % len(borders), 2]
     value = right
     for back in range(e - 1 - s):
         i = np.uint64(e - 1 - back)
@@ -136,24 +162,13 @@ def _substitute(
 
 
 @parallel_kernel
-def sweep_chain(
-    rates: Floats, tau: Floats, weight: Floats, cuts: Ints, pivots: Floats, joints: Floats,
-    forward: bool, spike: Floats, borders: Floats, y: Floats,
-) -> None:  # fmt: skip
-    """Sweep y (steps + 1, d) in place. `spike` (d,) and `borders` (segments, 8) are scratch."""
-    steps, count = len(rates), len(cuts) - 1
-    lower = 0 if forward else 1
-    for step in range(steps):
-        n = step if forward else steps - 1 - step
-        new, old = (n + 1, n) if forward else (n, n + 1)
-        for k in prange(count):
-            _eliminate(
-                rates[n, lower], rates[n, 1 - lower], pivots[n], tau[n], weight[n], y[old],
-                cuts[k], cuts[k + 1], y[new], spike, borders[k],
-            )  # fmt: skip
-        _solve_joints(joints[n], forward, borders)
-        for k in prange(count):
-            _substitute(
-                rates[n, 1 - lower], pivots[n], tau[n], weight[n], y[old], cuts[k], cuts[k + 1],
-                borders[k, 2], borders[(np.int64(k) + 1) % count, 2], spike, y[new],
-            )  # fmt: skip
+def sweep_chain(steps: Steps, factors: ChainFactors, sweep: ChainSweep) -> None:
+    count, segments = len(steps.rates), len(factors.cuts) - 1
+    joints, borders = factors.joints, sweep.borders
+    for step in range(count):
+        n = step if sweep.forward else count - 1 - step
+        for k in prange(segments):
+            _eliminate(steps, factors, sweep, n, np.int64(k))
+        _solve_joints(joints[n], sweep.forward, borders)
+        for k in prange(segments):
+            _substitute(steps, factors, sweep, n, np.int64(k))

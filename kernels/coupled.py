@@ -3,22 +3,48 @@
     [ keep (leak_u - tau_u Q)         -slope                ]
     [ tau_θ B + anchor          leak_θ - tau_θ (Q + D)ᵀ     ]
 
-`diagonal` holds (keep, slope, anchor, leak_θ) per state. The pattern is that of `elimination`; one
-without fill-in gives the incomplete factorisation.
+A pattern without fill-in gives the incomplete factorisation.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import prange
 
 from .jit import TINY, Floats, Ints, kernel, leaf, parallel_kernel
+from .steps import Factors, Pattern
+
+
+class LinkTerms(NamedTuple):
+    """Q, D and B on each link, step by step."""
+
+    #: (2, links): the tail and the head.
+    ends: Ints
+    rates: Floats
+    #: Like `rates`, or (steps, 0, 0) without congestion.
+    crowding: Floats
+    curvature: Floats
+
+
+class Coefficients(NamedTuple):
+    """The rest of each step's matrix."""
+
+    #: (steps, 4, d): keep, slope, anchor and leak_θ.
+    diagonal: Floats
+    leak_u: Floats
+    tau_u: Floats
+    tau_theta: Floats
 
 
 @leaf
 def _assemble(
-    order: Ints, places: Ints, ends: Ints, rank: Ints, rates: Floats, crowding: Floats,
-    curvature: Floats, diagonal: Floats, leak: float, tau_u: float, tau_theta: float,
-    values: Floats, pivots: Floats,
-) -> None:  # fmt: skip
+    pattern: Pattern, terms: LinkTerms, coefficients: Coefficients, factors: Factors, n: int
+) -> None:
+    order, rank, places, ends = pattern.order, pattern.rank, pattern.places, terms.ends
+    rates, crowding, curvature = terms.rates[n], terms.crowding[n], terms.curvature[n]
+    diagonal, leak = coefficients.diagonal[n], coefficients.leak_u[n]
+    tau_u, tau_theta = coefficients.tau_u[n], coefficients.tau_theta[n]
+    values, pivots = factors.values[n], factors.pivots[n]
     for k in range(len(values)):
         values[k, 0] = values[k, 1] = values[k, 2] = values[k, 3] = 0.0
     for i in range(len(order)):
@@ -44,9 +70,8 @@ def _assemble(
 
 
 @leaf
-def _factor(
-    indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats, row: Floats
-) -> None:
+def _factor(pattern: Pattern, values: Floats, pivots: Floats, row: Floats) -> None:
+    indptr, indices, middle = pattern.indptr, pattern.indices, pattern.middle
     for i in range(len(pivots)):
         for c in range(4):
             row[i, c] = pivots[i, c]
@@ -80,18 +105,13 @@ def _factor(
 
 @parallel_kernel
 def factor_coupled(
-    order: Ints, rank: Ints, indptr: Ints, indices: Ints, middle: Ints, places: Ints, ends: Ints,
-    rates: Floats, crowding: Floats, curvature: Floats, diagonal: Floats, leak: Floats,
-    tau_u: Floats, tau_theta: Floats, values: Floats, pivots: Floats, scratch: Floats,
-) -> None:  # fmt: skip
-    """Fill `values` (steps, entries, 4) and `pivots` (steps, d, 4); `scratch` (threads, d, 4)."""
+    pattern: Pattern, terms: LinkTerms, coefficients: Coefficients, out: Factors, scratch: Floats
+) -> None:
+    """Fill `out` with blocks of four numbers; `scratch` is (threads, d, 4)."""
     for worker in prange(len(scratch)):
-        for n in range(worker, len(rates), len(scratch)):
-            _assemble(
-                order, places, ends, rank, rates[n], crowding[n], curvature[n], diagonal[n],
-                leak[n], tau_u[n], tau_theta[n], values[n], pivots[n],
-            )  # fmt: skip
-            _factor(indptr, indices, middle, values[n], pivots[n], scratch[worker])
+        for n in range(worker, len(terms.rates), len(scratch)):
+            _assemble(pattern, terms, coefficients, out, n)
+            _factor(pattern, out.values[n], out.pivots[n], scratch[worker])
 
 
 @leaf
@@ -107,10 +127,10 @@ def _reduce_row(
 
 
 @kernel
-def solve_coupled(
-    indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats, x: Floats
-) -> None:
-    """Solve one step in place; x is (d, 2) in elimination order."""
+def solve_coupled(pattern: Pattern, factors: Factors, n: int, x: Floats) -> None:
+    """Solve step n in place; x is (d, 2) in elimination order."""
+    indptr, indices, middle = pattern.indptr, pattern.indices, pattern.middle
+    values, pivots = factors.values[n], factors.pivots[n]
     for i in range(len(x)):
         u, theta = _reduce_row(indices, values, indptr[i], middle[i], i, x)
         x[i, 0], x[i, 1] = u + TINY, theta + TINY
@@ -122,11 +142,15 @@ def solve_coupled(
 
 @kernel
 def sweep_coupled(
-    order: Ints, indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats,
-    weight: Floats, r_u: Floats, r_theta: Floats, x: Floats, u: Floats, theta: Floats,
-) -> None:  # fmt: skip
-    """Block Gauss-Seidel in time, backward then forward. u[-1] and theta[0] are given."""
-    steps = len(pivots)
+    pattern: Pattern, factors: Factors, weight: Floats, r: Floats, x: Floats, out: Floats
+) -> None:
+    """Block Gauss-Seidel in time, backward then forward.
+
+    `r` and `out` are (2, steps + 1, d), with the last u and the first θ of `out` given. `x` (d, 2)
+    is scratch.
+    """
+    order, steps = pattern.order, len(factors.pivots)
+    r_u, r_theta, u, theta = r[0], r[1], out[0], out[1]
     for step in range(2 * steps):
         forward = step >= steps
         n = step - steps if forward else steps - 1 - step
@@ -135,7 +159,7 @@ def sweep_coupled(
             state = order[i]
             x[i, 0] = u[n + 1, state] + w * r_u[n, state]
             x[i, 1] = (theta[n, state] if forward else 0.0) + w * r_theta[n + 1, state]
-        solve_coupled(indptr, indices, middle, values[n], pivots[n], x)
+        solve_coupled(pattern, factors, n, x)
         for i in range(len(order)):
             state = order[i]
             u[n, state] = (x[i, 0] - (1.0 - w) * u[n + 1, state]) / w

@@ -1,14 +1,13 @@
 """Exact sweeps on any graph whose elimination fills in little: sparse LU on a fixed pattern.
 
-The pattern is symmetric, in CSR form without the diagonal, with the states in elimination
-`order`; `middle[i]` is where row i crosses the diagonal. `places[side, link]` is the entry that
-holds a link's rate. Pivots are sums of positive terms, and steps are those of `chain`.
+Pivots are sums of positive terms, as in `chain`, so stiff rates cost no accuracy.
 """
 
 import numpy as np
 from numba import prange
 
 from .jit import TINY, Floats, Ints, kernel, leaf, parallel_kernel
+from .steps import Factors, Pattern, Steps
 
 
 @kernel
@@ -34,10 +33,10 @@ def fill_pattern(indptr: Ints, indices: Ints, limit: int) -> tuple[Ints, Ints]:
 
 
 @leaf
-def _factor_step(
-    indptr: Ints, indices: Ints, middle: Ints, places: Ints, rates: Floats, tau: float,
-    leak: float, values: Floats, pivots: Floats, row: Floats, leaks: Floats,
-) -> None:  # fmt: skip
+def _factor_step(pattern: Pattern, steps: Steps, factors: Factors, n: int, scratch: Floats) -> None:
+    indptr, indices, middle = pattern.indptr, pattern.indices, pattern.middle
+    places, rates, tau, leak = pattern.places, steps.rates[n], steps.tau[n], steps.leak[n]
+    values, pivots, row, leaks = factors.values[n], factors.pivots[n], scratch[0], scratch[1]
     for k in range(len(values)):
         values[k] = 0.0
     for side in range(2):
@@ -70,17 +69,11 @@ def _factor_step(
 
 
 @parallel_kernel
-def factor_graph(
-    indptr: Ints, indices: Ints, middle: Ints, places: Ints, rates: Floats, tau: Floats,
-    leak: Floats, values: Floats, pivots: Floats, scratch: Floats,
-) -> None:  # fmt: skip
-    """Fill `values` (steps, entries) and `pivots` (steps, d); `scratch` is (threads, 2, d)."""
+def factor_graph(pattern: Pattern, steps: Steps, factors: Factors, scratch: Floats) -> None:
+    """Fill `factors`; `scratch` is (threads, 2, d)."""
     for worker in prange(len(scratch)):
-        for n in range(worker, len(rates), len(scratch)):
-            _factor_step(
-                indptr, indices, middle, places, rates[n], tau[n], leak[n], values[n], pivots[n],
-                scratch[worker, 0], scratch[worker, 1],
-            )  # fmt: skip
+        for n in range(worker, len(steps.rates), len(scratch)):
+            _factor_step(pattern, steps, factors, n, scratch[worker])
 
 
 @leaf
@@ -100,27 +93,28 @@ def _push(indices: Ints, values: Floats, first: int, last: int, value: float, x:
 
 @kernel
 def sweep_graph(
-    order: Ints, indptr: Ints, indices: Ints, middle: Ints, values: Floats, pivots: Floats,
-    weight: Floats, forward: bool, x: Floats, y: Floats,
-) -> None:  # fmt: skip
+    pattern: Pattern, factors: Factors, weight: Floats, forward: bool, x: Floats, y: Floats
+) -> None:
     """Sweep y (steps + 1, d) in place; `x` (d,) is scratch."""
+    order, indptr, indices, middle = pattern.order, pattern.indptr, pattern.indices, pattern.middle
+    pivots = factors.pivots
     steps, size = pivots.shape
     for step in range(steps):
         n = step if forward else steps - 1 - step
         new, old = (n + 1, n) if forward else (n, n + 1)
-        factors, w = values[n], weight[n]
+        values, w = factors.values[n], weight[n]
         for i in range(size):
             x[i] = y[old, order[i]] + w * y[new, order[i]]
         if forward:
             for i in range(size):
                 x[i] *= pivots[n, i]
-                _push(indices, factors, middle[i], indptr[i + 1], x[i], x)
+                _push(indices, values, middle[i], indptr[i + 1], x[i], x)
             for i in range(size - 1, -1, -1):
-                _push(indices, factors, indptr[i], middle[i], x[i], x)
+                _push(indices, values, indptr[i], middle[i], x[i], x)
         else:
             for i in range(size):
-                x[i] += _pull(indices, factors, indptr[i], middle[i], x)
+                x[i] += _pull(indices, values, indptr[i], middle[i], x)
             for i in range(size - 1, -1, -1):
-                x[i] = (x[i] + _pull(indices, factors, middle[i], indptr[i + 1], x)) * pivots[n, i]
+                x[i] = (x[i] + _pull(indices, values, middle[i], indptr[i + 1], x)) * pivots[n, i]
         for i in range(size):
             y[new, order[i]] = (x[i] - (1.0 - w) * y[old, order[i]]) / w

@@ -4,9 +4,39 @@ Every state has the same tridiagonal matrix in time, -δ²/δt² + 1, so it is f
 states are the inner, vectorised loop.
 """
 
+from typing import NamedTuple
+
 from numba import prange
 
 from .jit import Floats, kernel, leaf, parallel_kernel
+
+#: The arrays that receive the moves of u and of θ.
+Moves = tuple[Floats, Floats]
+
+
+class Trajectory(NamedTuple):
+    """An iterate, and the terms of both equations along it."""
+
+    #: These two have one row more than the terms.
+    u: Floats
+    theta: Floats
+    dt: float
+    h: Floats
+    discount: float
+    #: The u that is discounted in each step.
+    stage_u: Floats
+    flow: Floats
+    inflow: Floats
+
+
+class _Equation(NamedTuple):
+    """(new - old) / dt = rate + scale * source, in one step."""
+
+    new: Floats
+    old: Floats
+    rate: Floats
+    scale: float
+    source: Floats
 
 
 @kernel
@@ -37,10 +67,8 @@ def _solve_strip(
 
 
 @leaf
-def _defect(
-    gain: float, new: Floats, old: Floats, dt: float, rate: Floats, scale: float, source: Floats,
-    out: Floats,
-) -> None:  # fmt: skip
+def _defect(gain: float, equation: _Equation, dt: float, out: Floats) -> None:
+    new, old, rate, scale, source = equation
     per_dt = 1.0 / dt
     for i in range(len(new)):
         out[i] = gain * ((new[i] - old[i]) * per_dt - (rate[i] + scale * source[i]))
@@ -48,20 +76,16 @@ def _defect(
 
 @leaf
 def _add_strip(
-    pivots: Floats, dt: float, step: float, discount: float, inflow: Floats, h: Floats,
-    flow: Floats, stage_u: Floats, u: Floats, theta: Floats, cells: slice, phi: Floats, psi: Floats,
-    out_u: Floats, out_theta: Floats,
-) -> None:  # fmt: skip
+    pivots: Floats, step: float, trajectory: Trajectory, cells: slice, scratch: Floats, out: Moves
+) -> None:
+    u, theta, dt, h, discount, stage_u, flow, inflow = trajectory
+    (out_u, out_theta), phi, psi = out, scratch[0], scratch[1]
     rows, width = len(pivots), cells.stop - cells.start
     for n in range(rows):
-        _defect(
-            step * pivots[n], u[n, cells], u[n + 1, cells], dt, h[n, cells], -discount,
-            stage_u[n, cells], psi[n],
-        )  # fmt: skip
-        _defect(
-            -step * pivots[rows - 1 - n], theta[n + 1, cells], theta[n, cells], dt, flow[n, cells],
-            1.0, inflow[cells], phi[n],
-        )  # fmt: skip
+        value = _Equation(u[n, cells], u[n + 1, cells], h[n, cells], -discount, stage_u[n, cells])
+        _defect(step * pivots[n], value, dt, psi[n])
+        mass = _Equation(theta[n + 1, cells], theta[n, cells], flow[n, cells], 1.0, inflow[cells])
+        _defect(-step * pivots[rows - 1 - n], mass, dt, phi[n])
     _solve_strip(pivots, 1.0 / (dt * dt), True, width, phi)
     _solve_strip(pivots, 1.0 / (dt * dt), False, width, psi)
     for n in range(rows):
@@ -72,23 +96,17 @@ def _add_strip(
 
 @parallel_kernel
 def add_h1(
-    pivots: Floats, dt: float, step: float, discount: float, inflow: Floats, h: Floats,
-    flow: Floats, stage_u: Floats, u: Floats, theta: Floats, scratch: Floats,
-    out_u: Floats, out_theta: Floats,
-) -> None:  # fmt: skip
-    """out_u += step Φ and out_theta += step Ψ; the outputs may be views of u and theta.
+    pivots: Floats, step: float, trajectory: Trajectory, scratch: Floats, out: Moves
+) -> None:
+    """out += step (Φ, Ψ); the outputs may be views of u and theta.
 
-    Φ is zero after its last row and flat before its first, and Ψ the reverse. u and theta have one
-    row more than the rest. `scratch` is (threads, 2, rows, width): strips of that many states are
-    solved in cache.
+    Φ is zero after its last row and flat before its first, and Ψ the reverse. `scratch` is
+    (threads, 2, rows, width): strips of that many states are solved in cache.
     """
-    threads, width, size = len(scratch), scratch.shape[3], u.shape[1]
+    threads, width, size = len(scratch), scratch.shape[3], trajectory.u.shape[1]
     strips = (size + width - 1) // width
     for worker in prange(threads):
         for strip in range(strips * worker // threads, strips * (worker + 1) // threads):
             first = int(strip) * width
-            _add_strip(
-                pivots, dt, step, discount, inflow, h, flow, stage_u, u, theta,
-                slice(first, min(first + width, size)), scratch[worker, 0], scratch[worker, 1],
-                out_u, out_theta,
-            )  # fmt: skip
+            cells = slice(first, min(first + width, size))
+            _add_strip(pivots, step, trajectory, cells, scratch[worker], out)

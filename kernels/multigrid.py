@@ -4,18 +4,72 @@ Link `axis * d + i` joins cell i to the next along the axis, and has rate 0 acro
 coarse cell merges two cells along each coarsened axis. Rates add up, and then their symmetric
 part, the diffusion, is rescaled to the longer distance between centres.
 
-Row l of `levels` is (nz, ny, nx, first cell, first link, z shift, y shift, x shift), with nz = 1
-in 2-D and a shift of 1 on the axes that the next level halves. Level 0 takes its rates from
-`rates`, the others from `coarse`. Step n solves (shift[n] volume - Q) X = b / tau[n].
+Step n solves (shift[n] volume - Q) X = b / tau[n], with shift = leak / tau.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import prange
 
 from .jit import Floats, Ints, leaf, parallel_kernel
+from .steps import Steps, Sweep
 
 #: Levels with fewer cells than this run on one thread.
 SHARED_CELLS = 8192
+# Where no diagonal is this many times its leak, relaxation needs no coarser level.
+_STIFF = 3.0
+
+START, RED, BLACK, RESTRICT, PROLONG, FINISH = range(6)
+
+
+class Hierarchy(NamedTuple):
+    #: Row l is (nz, ny, nx, first cell, first link, z shift, y shift, x shift), with nz = 1 in 2-D
+    #: and a shift of 1 on the axes that the next level halves.
+    levels: Ints
+    #: (levels, 3, side): the distance between centres, over that on the next level.
+    ratios: Floats
+    #: How many of the finest cells each cell holds, level after level.
+    volume: Floats
+
+
+class GridFactors(NamedTuple):
+    #: (steps, 2, links): the rates of all levels but the finest.
+    coarse: Floats
+    #: (steps, cells): the inverse diagonals of all levels.
+    inverse: Floats
+    #: How many levels each step needs.
+    depth: Ints
+
+    def only(self, which: slice) -> "GridFactors":
+        return GridFactors(self.coarse[which], self.inverse[which], self.depth[which])
+
+
+class _Task(NamedTuple):
+    """One of `parts` shares of the work on a level, in time step n."""
+
+    kind: int
+    level: int
+    n: int
+    part: int | np.int64
+    parts: int | np.int64
+
+
+class _Rows(NamedTuple):
+    """Some rows of cells along x. `level` and `coarser` are rows of `Hierarchy.levels`."""
+
+    level: Ints
+    coarser: Ints
+    first: int
+    last: int
+
+
+class _Stencil(NamedTuple):
+    """The pull of the neighbour before and after, by link, and the inverse diagonal."""
+
+    lower: Floats
+    upper: Floats
+    inverse: Floats
 
 
 @leaf
@@ -27,7 +81,7 @@ def _axis_offsets(level: Ints) -> tuple[int, int, int]:
 
 
 @leaf
-def _coarsen(level: Ints, fine: Floats, coarser: Ints, widths: Floats, l: int, out: Floats) -> None:
+def _coarsen(level: Ints, fine: Floats, coarser: Ints, ratios: Floats, out: Floats) -> None:
     nz, ny, nx = level[0], level[1], level[2]
     cells = coarser[0] * coarser[1] * coarser[2]
     sources, targets = _axis_offsets(level), _axis_offsets(coarser)
@@ -40,7 +94,7 @@ def _coarsen(level: Ints, fine: Floats, coarser: Ints, widths: Floats, l: int, o
         size, shift = level[axis], level[5 + axis]
         if coarser[axis] == 1:
             continue
-        ratio = widths[l, axis]
+        ratio = ratios[axis]
         for z in range(nz):
             for y in range(ny):
                 along = z if axis == 0 else y
@@ -100,33 +154,30 @@ def _diagonal(level: Ints, rates: Floats, shift: float, volume: Floats, out: Flo
 
 @leaf
 def _factor_step(
-    levels: Ints, widths: Floats, volume: Floats, rates: Floats, shift: float,
-    coarse: Floats, inverse: Floats,
-) -> int:  # fmt: skip
+    hierarchy: Hierarchy, rates: Floats, shift: float, factors: GridFactors, n: int
+) -> None:
+    levels, ratios, volume = hierarchy
+    coarse, inverse = factors.coarse[n], factors.inverse[n]
     for l in range(len(levels)):
         own = coarse if l else rates
-        if _diagonal(levels[l], own, shift, volume, inverse) < 3.0 or l == len(levels) - 1:
-            return l + 1
-        _coarsen(levels[l], own, levels[l + 1], widths, l, coarse)
-    return len(levels)
+        if _diagonal(levels[l], own, shift, volume, inverse) < _STIFF or l == len(levels) - 1:
+            factors.depth[n] = l + 1
+            return
+        _coarsen(levels[l], own, levels[l + 1], ratios[l], coarse)
 
 
 @parallel_kernel
-def factor_grid(
-    levels: Ints, widths: Floats, volume: Floats, rates: Floats, shift: Floats,
-    coarse: Floats, inverse: Floats, depth: Ints,
-) -> None:  # fmt: skip
-    """Coarse rates and inverse diagonals, down to the `depth[n]` at which smoothing suffices."""
+def factor_grid(hierarchy: Hierarchy, rates: Floats, shift: Floats, factors: GridFactors) -> None:
+    """Fill `factors`, down to the depth at which smoothing suffices."""
     for n in prange(len(rates)):
-        depth[n] = _factor_step(levels, widths, volume, rates[n], shift[n], coarse[n], inverse[n])
+        _factor_step(hierarchy, rates[n], shift[n], factors, np.int64(n))
 
 
 @leaf
-def _relax_rows(
-    level: Ints, coarser: Ints, lower: Floats, upper: Floats, inverse: Floats, colour: int,
-    restrict: bool, first: int, last: int, b: Floats, x: Floats,
-) -> None:  # fmt: skip
+def _relax_rows(rows: _Rows, stencil: _Stencil, colour: int, restrict: bool, sweep: Sweep) -> None:
     """Relax one colour of some rows, or add its residual to the coarser level's right side."""
+    level, coarser, first, last = rows
+    (lower, upper, inverse), b, x = stencil, sweep.b, sweep.x
     nz, ny, nx, cell = level[0], level[1], level[2], level[3]
     oz, oy, ox = _axis_offsets(level)
     one, shift = np.uint64(1), np.uint64(level[7])
@@ -162,7 +213,8 @@ def _relax_rows(
 
 
 @leaf
-def _prolong_rows(level: Ints, coarser: Ints, first: int, last: int, x: Floats) -> None:
+def _prolong_rows(rows: _Rows, x: Floats) -> None:
+    level, coarser, first, last = rows
     ny, nx, shift = level[1], level[2], np.uint64(level[7])
     for row in range(first, last):
         z, y = row // ny, row % ny
@@ -172,24 +224,22 @@ def _prolong_rows(level: Ints, coarser: Ints, first: int, last: int, x: Floats) 
             own[i] += merged[i >> shift]
 
 
-START, RED, BLACK, RESTRICT, PROLONG, FINISH = range(6)
-
-
 @leaf
-def _perform(
-    task: int, l: int, part: int, parts: int, levels: Ints, rates: Floats, coarse: Floats,
-    inverse: Floats, forward: bool, tau: float, weight: float, old: Floats, new: Floats,
-    b: Floats, x: Floats,
-) -> None:  # fmt: skip
+def _perform(share: _Task, levels: Ints, steps: Steps, factors: GridFactors, sweep: Sweep) -> None:
     """One thread's share of a task. Shares are pairs of planes or rows, as coarse cells are."""
+    task, l, n, part, parts = share
+    y, forward, b, x = sweep
     level, coarser = levels[l], levels[min(l + 1, len(levels) - 1)]
     slabs, thickness = (level[0], level[1]) if level[0] > 1 else (level[1], 1)
     pairs = (slabs + 1) // 2
     low, high = 2 * (pairs * part // parts), min(2 * (pairs * (part + 1) // parts), slabs)
     first, last = low * thickness, high * thickness
+    rows = _Rows(level, coarser, first, last)
     if task in (START, FINISH):
         cells = slice(first * level[2], last * level[2])
-        before, after, rhs, own = old[cells], new[cells], b[cells], x[cells]
+        new, old = (n + 1, n) if forward else (n, n + 1)
+        tau, weight = steps.tau[n], steps.weight[n]
+        before, after, rhs, own = y[old, cells], y[new, cells], b[cells], x[cells]
         if task == START:
             for i in range(len(own)):
                 rhs[i], own[i] = (before[i] + weight * after[i]) * (1.0 / tau), before[i]
@@ -197,7 +247,7 @@ def _perform(
             for i in range(len(own)):
                 after[i] = (own[i] - (1.0 - weight) * before[i]) * (1.0 / weight)
     elif task == PROLONG:
-        _prolong_rows(level, coarser, first, last, x)
+        _prolong_rows(rows, x)
     else:
         if task == RESTRICT:
             shift = level[5] if level[0] > 1 else level[6]
@@ -209,40 +259,32 @@ def _perform(
             rhs, own = b[cells], x[cells]
             for i in range(len(own)):
                 rhs[i] = own[i] = 0.0
-        own_rates = coarse if l else rates
-        lower, upper = own_rates[0 if forward else 1], own_rates[1 if forward else 0]
+        rates, side = (factors.coarse[n] if l else steps.rates[n]), (0 if forward else 1)
+        stencil = _Stencil(rates[side], rates[1 - side], factors.inverse[n])
         for colour in range(1 if task == BLACK else 0, 1 if task == RED else 2):
-            _relax_rows(
-                level, coarser, lower, upper, inverse, colour, task == RESTRICT, first, last, b, x
-            )
+            _relax_rows(rows, stencil, colour, task == RESTRICT, sweep)
 
 
 @parallel_kernel
 def sweep_grid(
-    levels: Ints, rates: Floats, coarse: Floats, inverse: Floats, depth: Ints, plans: Ints,
-    tau: Floats, weight: Floats, forward: bool, threads: int, b: Floats, x: Floats, y: Floats,
-) -> None:  # fmt: skip
-    """Sweep y in place. `plans[depth]` lists a step's (task, level) pairs, up to FINISH."""
-    steps = len(rates)
-    for step in range(steps):
-        n = step if forward else steps - 1 - step
-        new, old = (n + 1, n) if forward else (n, n + 1)
+    levels: Ints, plans: Ints, steps: Steps, factors: GridFactors, sweep: Sweep, threads: int
+) -> None:
+    """`plans[depth]` lists a step's (task, level) pairs, up to FINISH."""
+    count, tau, depth, y = len(steps.rates), steps.tau, factors.depth, sweep.y
+    for step in range(count):
+        n = step if sweep.forward else count - 1 - step
         if tau[n] == 0.0:
+            new, old = (n + 1, n) if sweep.forward else (n, n + 1)
             for i in range(y.shape[1]):
                 y[new, i] += y[old, i]
             continue
         for k in range(plans.shape[1]):
             task, l = plans[depth[n], k, 0], plans[depth[n], k, 1]
             if levels[l, 0] * levels[l, 1] * levels[l, 2] < SHARED_CELLS:
-                _perform(
-                    task, l, np.int64(0), np.int64(1), levels, rates[n], coarse[n], inverse[n],
-                    forward, tau[n], weight[n], y[old], y[new], b, x,
-                )  # fmt: skip
+                _perform(_Task(task, l, n, np.int64(0), np.int64(1)), levels, steps, factors, sweep)
             else:
                 for part in prange(threads):
-                    _perform(
-                        task, l, np.int64(part), threads, levels, rates[n], coarse[n], inverse[n],
-                        forward, tau[n], weight[n], y[old], y[new], b, x,
-                    )  # fmt: skip
+                    share = _Task(task, l, n, np.int64(part), threads)
+                    _perform(share, levels, steps, factors, sweep)
             if task == FINISH:
                 break

@@ -1,5 +1,6 @@
 """Approximate sweeps on any large graph, by aggregation multigrid."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,29 @@ from fastmfg._support.threads import run, workers
 from fastmfg.kernels import aggregation
 from fastmfg.kernels.aggregation import INSIDE, OUTSIDE, PROLONG, RELAX_DOWN, RELAX_UP, RESTRICT
 from fastmfg.kernels.jit import Flags, Floats, Ints
+from fastmfg.kernels.steps import Sweep
+
+_log = logging.getLogger("fastmfg")
 
 # Merging cells of a lattice overstates its diffusion about twofold.
 _SOFTENING = 0.45
+# Building is slow, so aggregates stay while a cycle gains this share of the digits that it did.
+_KEPT_GAIN = 0.8
+# Cycles that diverge faster than this are all equally useless.
+_WORST_RATE = 2.0
+# One set of aggregates serves all steps, so it follows the mean rates of this many.
+_TYPICAL_STEPS = 6
+# Keeps links whose rates are zero for now in the sparsity pattern.
+_FAINTEST_LINK = 1e-200
+# Where the links are at most this many times the leak, relaxation needs no help.
+_STIFF = 2
+# A link to a state without an aggregate leaks on the coarse level. Strengths add both directions,
+# and only one leaves.
+_LEAKING_SHARE = 0.5
+# A level that keeps more than this share of the states costs more than it corrects.
+_LEAST_COARSENING = 0.8
+# Two visits to a level this many times smaller still leave the cycle's cost linear.
+_CHEAP_LEVEL = 2.5
 
 
 class AggregationSweeper(CyclingSweeper):
@@ -22,7 +43,7 @@ class AggregationSweeper(CyclingSweeper):
 
     def _factor(self) -> None:
         # Aggregates follow the rates, which settle as Newton's method does: keep them if they work.
-        good = max(WANTED_CONTRACTION, self.rate**0.8)
+        good = max(WANTED_CONTRACTION, self.rate**_KEPT_GAIN)
         if good < 1:
             self._factor_steps(slice(None))
             self.rate = self._measure_contraction()
@@ -35,81 +56,81 @@ class AggregationSweeper(CyclingSweeper):
     def _choose_cycle(self) -> None:
         """Relaxation alone, or coarse levels with or without softening: whichever gains fastest."""
         relax, trials = np.array([(RELAX_UP, 0), (RELAX_DOWN, 0)]), []
-        cycle, entries = self._cycle, np.diff(self._indptr[self._starts]) + np.diff(self._starts)
+        starts = self._levels.starts
+        cycle, entries = self._cycle, np.diff(self._levels.indptr[starts]) + np.diff(starts)
         for self._cycle, self._softening in ((relax, 0.0), (cycle, _SOFTENING), (cycle, 0.0)):
             for n in self._sampled_steps():
                 self._factor_steps(slice(n, n + 1))
             rate = self._measure_contraction()
             passes = self._cycle[self._cycle[:, 0] != PROLONG, 1]
-            gain = -np.log(np.clip(rate, WANTED_CONTRACTION, 2.0)) / entries[passes].sum()
+            gain = -np.log(np.clip(rate, WANTED_CONTRACTION, _WORST_RATE)) / entries[passes].sum()
             trials.append(((rate <= USEFUL_CONTRACTION, gain), rate, self._cycle, self._softening))
             if rate <= WANTED_CONTRACTION:
                 break
         _, self.rate, self._cycle, self._softening = max(trials, key=lambda trial: trial[0])
+        message = "%s sweeps: new aggregates; a cycle on %d levels leaves %.2g of the error"
+        _log.debug(message, self._name, self._depth(), self.rate)
 
-    def _factor_steps(self, steps: slice) -> None:
-        count, states = len(self.rates), int(self._starts[self._cycle[:, 1].max() + 1])
-        entries = int(self._indptr[states])
-        self._pulls = self._take("pulls", count, entries).view(np.float32).reshape(count, 2, -1)
-        self._diagonal = self._take("pivots", count, states)
-        work = len(self.tau[steps]) * entries
-        run(
-            aggregation.factor_aggregated, work, self.links.size, self._indptr, self._mirror,
-            self._parent, self._target, self._places, self._softening, self.rates[steps],
-            self.tau[steps], self.leak[steps], np.empty((workers(work), entries)),
-            self._pulls[steps], self._diagonal[steps],
-        )  # fmt: skip
+    def _depth(self) -> int:
+        """How many levels the cycle visits."""
+        return int(self._cycle[:, 1].max()) + 1
+
+    def _factor_steps(self, which: slice) -> None:
+        levels, count = self._levels, len(self.steps.rates)
+        states = int(levels.starts[self._depth()])
+        entries = int(levels.indptr[states])
+        self._matrices = aggregation.Matrices(
+            pulls=self._take("pulls", count, entries).view(np.float32).reshape(count, 2, -1),
+            diagonal=self._take("pivots", count, states),
+        )
+        steps, matrices = self.steps.only(which), self._matrices.only(which)
+        work = len(steps.rates) * entries
+        scratch = np.empty((workers(work), entries))
+        run(aggregation.factor_aggregated, work, levels, self._softening, steps, matrices, scratch)
 
     def _plan_cycles(self, cycles: int) -> None:
         self._plan = np.tile(self._cycle, (cycles, 1))
 
     def _build(self) -> None:
-        links = self.links
-        picks = np.unique(np.linspace(0, len(self.rates) - 1, 6).astype(int))
-        typical = np.einsum(
-            "n,nsk->sk", (self.tau / self.leak)[picks] / len(picks), self.rates[picks]
-        )
-        graph = links.matrix(typical + typical[::-1] + 1e-200)
+        links, (rates, tau, leak, _) = self.links, self.steps
+        picks = np.unique(np.linspace(0, len(rates) - 1, _TYPICAL_STEPS).astype(int))
+        typical = np.einsum("n,nsk->sk", (tau / leak)[picks] / len(picks), rates[picks])
+        graph = links.matrix(typical + typical[::-1] + _FAINTEST_LINK)
         graph.sort_indices()
-        self._places = links.places(graph)
+        places = links.places(graph)
         graphs, parents = [graph], []
         mass: Any = np.ones(links.size)
         while True:
-            # Where the leak outweighs the links, relaxation needs no help.
-            wanted = graph.sum(axis=1) > 2 * mass
+            wanted = graph.sum(axis=1) > _STIFF * mass
             group = _pair(graph, wanted)
             group = _pair(_merge(graph, group), None)[group] if wanted.any() else group
             group[~wanted] = -1
-            if not 0 < group.max() + 1 <= 0.8 * graph.shape[0]:
+            if not 0 < group.max() + 1 <= _LEAST_COARSENING * graph.shape[0]:
                 break
-            leaking = mass + 0.5 * (graph @ (~wanted).astype(float))
+            leaking = mass + _LEAKING_SHARE * (graph @ (~wanted).astype(float))
             mass = np.bincount(group[wanted], leaking[wanted])
             graph = _merge(graph, group)
             graphs.append(graph)
             parents.append(group)
-        self._starts = np.cumsum([0] + [level.shape[0] for level in graphs])
+        starts = np.cumsum([0] + [level.shape[0] for level in graphs])
         whole = sp.block_diag(graphs, format="csr")
         whole.sort_indices()
-        shifted = [
-            np.where(p < 0, -1, p + s) for p, s in zip(parents, self._starts[1:], strict=False)
-        ]
+        shifted = [np.where(p < 0, -1, p + s) for p, s in zip(parents, starts[1:], strict=False)]
         parent = np.concatenate([*shifted, np.full(graph.shape[0], -1)])
         rows, columns = entry_rows(whole), whole.indices.astype(np.int64)
         target = find_entries(whole, parent[rows], parent[columns])
         target[parent[rows] == parent[columns]] = INSIDE
         target[(parent[rows] < 0) | (parent[columns] < 0)] = OUTSIDE
         mirror = find_entries(whole, columns, rows)
-        self._indptr, self._indices, self._mirror, self._parent, self._target = (
-            part.astype(np.int32) for part in (whole.indptr, columns, mirror, parent, target)
-        )
-        self._scratch = np.empty((2, whole.shape[0]))
+        narrow = (part.astype(np.int32) for part in (whole.indptr, columns, mirror, parent, target))
+        self._levels = aggregation.Aggregates._make((starts, *narrow, places))
+        self._b, self._x = np.empty((2, whole.shape[0]))
         self._cycle = np.array(_cycle(0, [level.nnz + level.shape[0] for level in graphs]))
 
-    def sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None:
-        aggregation.sweep_aggregated(
-            self._starts, self._indptr, self._indices, self._parent, self._plan, self._pulls[steps],
-            self._diagonal[steps], self.weight[steps], forward, *self._scratch, y,
-        )  # fmt: skip
+    def sweep_steps(self, which: slice, y: Floats, forward: bool) -> None:
+        matrices, weight = self._matrices.only(which), self.steps.weight[which]
+        sweep = Sweep(y, forward, self._b, self._x)
+        aggregation.sweep_aggregated(self._levels, self._plan, matrices, weight, sweep)
 
 
 def _pair(graph: sp.csr_array, wanted: Flags | None) -> Ints:
@@ -132,5 +153,5 @@ def _cycle(level: int, sizes: list[int]) -> list[tuple[int, int]]:
     up, down = (RELAX_UP, level), (RELAX_DOWN, level)
     if level == len(sizes) - 1:
         return [up, down] * (2 if level else 1)
-    twice = level + 2 < len(sizes) and 2.5 * sizes[level + 1] < sizes[level]
+    twice = level + 2 < len(sizes) and _CHEAP_LEVEL * sizes[level + 1] < sizes[level]
     return [up, (RESTRICT, level), *_cycle(level + 1, sizes) * (1 + twice), (PROLONG, level), down]

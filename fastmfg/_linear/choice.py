@@ -1,5 +1,7 @@
 """Choosing the solver of one time step from the graph alone."""
 
+import logging
+
 from fastmfg._linear.aggregation import AggregationSweeper
 from fastmfg._linear.chain import ChainSweeper
 from fastmfg._linear.elimination import EliminationSweeper
@@ -10,17 +12,32 @@ from fastmfg._linear.sweeper import Sweeper
 from fastmfg._states.links import Links
 from fastmfg._support.vectors import Workspace
 
+_log = logging.getLogger("fastmfg")
+
 #: Doubles that any solver may spend on factors, however small the problem: 1 GiB.
 SPARE_MEMORY = 2**27
+# Sparse LU is exact, and preferred to multigrid up to this many multiplications per state and link.
+_ELIMINATION_WORK = 300
+# Its factors may always have this many entries per state and link, about what multigrid stores...
+_ELIMINATION_FILL = 4
+# ...or this many doubles over all steps: a solve may hold several sweepers.
+_ELIMINATION_MEMORY = SPARE_MEMORY / 4
 
 
 def choose_sweeper(links: Links, steps: int, workspace: Workspace, name: str) -> Sweeper:
+    def log(choice: str) -> None:
+        _log.debug("%s sweeps on %d states: %s", name, links.size, choice)
+
     if links.lattice and len(links.lattice) == 1:
+        log("Thomas solves, since the states form a path or a ring")
         return ChainSweeper(links, workspace, name)
     if links.lattice:
+        log("geometric multigrid, since the states form a box")
         return GuardedSweeper(links, workspace, name, MultigridSweeper(links, workspace, name))
     graph = links.size + links.count
-    pattern = full_pattern(links, 300 * graph, max(4 * graph, SPARE_MEMORY / 4 / steps))
-    if pattern:
+    most_entries = max(_ELIMINATION_FILL * graph, _ELIMINATION_MEMORY / steps)
+    if pattern := full_pattern(links, _ELIMINATION_WORK * graph, most_entries):
+        log(f"sparse LU, since its factors have only {pattern.entries} entries")
         return EliminationSweeper(links, workspace, name, pattern)
+    log("aggregation multigrid, since sparse LU would fill in too much")
     return GuardedSweeper(links, workspace, name, AggregationSweeper(links, workspace, name))

@@ -4,6 +4,8 @@ Long steps of nearly pure transport can defeat a fixed cycle. Then each step is 
 tolerance instead: by sparse LU where that is affordable, else by a Krylov method around the cycle.
 """
 
+import logging
+
 import numpy as np
 
 from fastmfg._linear import krylov
@@ -16,7 +18,18 @@ from fastmfg._support.vectors import Workspace
 from fastmfg.kernels import operators
 from fastmfg.kernels.jit import Floats
 
-_STEP_TOL = 1e-7
+_log = logging.getLogger("fastmfg")
+
+# Once cycles have failed, sparse LU may take this many multiplications per state and link: the
+# alternative is up to hundreds of cycles in every step of every sweep.
+_ELIMINATION_WORK = 2500
+# Entries of its factors per byte of free memory, so that they take an eighth of it.
+_ENTRIES_PER_BYTE = 1 / 64
+# The outer Krylov method takes a sweep for a fixed linear map, so steps are solved this closely,
+# in at most this many cycles.
+_STEP_STOPPING = krylov.Stopping(rtol=1e-7, limit=300)
+# A step whose residual shrank by less has failed, and must not pass for a small move.
+_FAILED_REDUCTION = 1e-3
 
 
 class GuardedSweeper(Sweeper):
@@ -30,21 +43,33 @@ class GuardedSweeper(Sweeper):
         self._vectors = Workspace()
 
     def _factor(self) -> None:
-        data = self.rates, self.tau, self.leak, self.weight
-        self._active = self._cycling
-        self._cycling.factor(*data)
+        previous, self._active = self._active, self._cycling
+        self._cycling.factor(*self.steps)
         if self._cycling.rate > USEFUL_CONTRACTION:
             self._direct = self._active = self._direct or self._affordable_elimination()
             if self._direct:
-                self._direct.factor(*data)
+                self._direct.factor(*self.steps)
             else:
                 self._cycling.repeat(1)
         self.exact = self._active is not self._cycling
         self.contraction = 0.0 if self.exact else self._cycling.contraction
+        if self._active is not previous:
+            self._log_switch()
+
+    def _log_switch(self) -> None:
+        if not self.exact:
+            method = "multigrid"
+        elif self._active:
+            method = "sparse LU"
+        else:
+            method = "a Krylov method in each step, as sparse LU is too large"
+        message = "%s sweeps: a multigrid cycle leaves %.2g of the error; switching to %s"
+        _log.info(message, self._name, self._cycling.rate, method)
 
     def _affordable_elimination(self) -> Sweeper | None:
-        graph, memory = self.links.size + self.links.count, available_memory() / 64
-        pattern = full_pattern(self.links, 2500 * graph, memory / len(self.rates))
+        most_work = _ELIMINATION_WORK * (self.links.size + self.links.count)
+        most_entries = _ENTRIES_PER_BYTE * available_memory() / len(self.steps.rates)
+        pattern = full_pattern(self.links, most_work, most_entries)
         if pattern is None:
             return None
         return EliminationSweeper(self.links, self._workspace, self._name + " direct", pattern)
@@ -53,39 +78,32 @@ class GuardedSweeper(Sweeper):
         if self._active:
             self._active.sweep(y, forward)
             return
-        steps = range(len(self.rates))
+        steps = range(len(self.steps.rates))
         for n in steps if forward else reversed(steps):
-            new, old, w = (
-                (y[n + 1], y[n], self.weight[n]) if forward else (y[n], y[n + 1], self.weight[n])
-            )
+            new, old = (y[n + 1], y[n]) if forward else (y[n], y[n + 1])
+            w = self.steps.weight[n]
             new[:] = (self._solve_step(n, forward, old + w * new, old) - (1 - w) * old) / w
 
     def _solve_step(self, n: int, forward: bool, right: Floats, start: Floats) -> Floats:
-        pair, kernel = (
-            np.empty((2, len(right))),
-            operators.transport if forward else operators.generator,
-        )
+        rates, tau, leak, weight = self.steps
+        kernel = operators.transport if forward else operators.generator
+        pair = np.empty((2, len(right)))
 
         def times_matrix(x: Floats) -> Floats:
-            product = self.leak[n] * x
-            self.links.apply(kernel, self.rates[n : n + 1], x, -self.tau[n], product)
+            product = leak[n] * x
+            self.links.apply(kernel, rates[n : n + 1], x, -tau[n], product)
             return product
 
         def cycle(r: Floats, out: Floats) -> None:
-            pair[1 - forward], pair[int(forward)] = 0.0, r / self.weight[n]
+            pair[1 - forward], pair[int(forward)] = 0.0, r / weight[n]
             self._cycling.sweep_steps(slice(n, n + 1), pair, forward)
-            out[:] = self.weight[n] * pair[int(forward)]
+            out[:] = weight[n] * pair[int(forward)]
 
         r, x = np.empty((2, 1, len(right)))
         cycle(right - times_matrix(start[None]), r)
-        reduction = krylov.solve_general(
-            lambda v, out: cycle(times_matrix(v), out),
-            np.ones(1),
-            r,
-            x,
-            _STEP_TOL,
-            300,
-            self._vectors,
-        )
-        # A failed step must not pass for a small move.
-        return start + x[0] if reduction < 1e-3 else np.full(len(right), np.nan)
+        system = krylov.System(lambda v, out: cycle(times_matrix(v), out), np.ones(1), r)
+        reduction = krylov.solve_general(system, x, _STEP_STOPPING, self._vectors)
+        if reduction < _FAILED_REDUCTION:
+            return start + x[0]
+        _log.debug("%s sweeps: step %d failed, with %.2g of its residual", self._name, n, reduction)
+        return np.full(len(right), np.nan)

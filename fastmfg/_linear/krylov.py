@@ -2,11 +2,13 @@
 
 SciPy's allocate at every iteration and do their vector work on one thread, which costs more here
 than the sweeps do. Each method solves S x = r from x = 0, may overwrite r, and returns the factor
-by which it reduced the residual. `weights` holds the weight of each row in the norm.
+by which it reduced the residual.
 """
 
+import logging
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -16,23 +18,56 @@ from fastmfg._support.vectors import Workspace, assign, clear, combine, dots
 from fastmfg.kernels import vectors
 from fastmfg.kernels.jit import Floats
 
+_log = logging.getLogger("fastmfg")
+
 #: apply(x, out) sets out = S x.
 Operator = Callable[[Floats, Floats], None]
 
 # GMRES is the most robust, and is used where a long recurrence fits in this many doubles.
 BASIS_MEMORY = 2**22
+# Shorter recurrences restart too often, and longer ones spend their time orthogonalising.
 _SHORTEST_RECURRENCE, _LONGEST_RECURRENCE = 30, 120
+# If a whole recurrence leaves more of the residual than this, restarts lose too much.
+_STALLED_RESTART = 0.05
+# Sleijpen and van der Vorst's bound on the cosine in ω keeps BiCGStab's recurrence accurate.
+_LEAST_COSINE = 0.3
+# Once the residual is this close to orthogonal to its shadow, their product is rounding.
+_LOST_SHADOW = 1e-14
+
+
+class System(NamedTuple):
+    """S x = r, for any S."""
+
+    apply: Operator
+    #: The weight of each row in the norm.
+    weights: Floats
+    r: Floats
+
+
+class SymmetricSystem(NamedTuple):
+    """S x = r, for S = I - `complement`, self-adjoint and positive in the semi-definite `metric`.
+
+    Vectors have a leading row of zeros, which `metric` lacks.
+    """
+
+    complement: Operator
+    metric: Floats
+    r: Floats
+    #: Is told the length of each step along the vector that `complement` last saw.
+    advanced: Callable[[float], None]
+
+
+class Stopping(NamedTuple):
+    #: The factor by which the residual should shrink.
+    rtol: float
+    #: The most applications of S.
+    limit: int
 
 
 def conjugate_gradients(
-    complement: Operator, metric: Floats, r: Floats, x: Floats, rtol: float, limit: int,
-    workspace: Workspace, advanced: Callable[[float], None],
-) -> float:  # fmt: skip
-    """For S = I - `complement`, self-adjoint and positive in the semi-definite `metric`.
-
-    Vectors have a leading row of zeros, which `metric` lacks. `advanced` is told the length of
-    each step along the vector that `complement` last saw.
-    """
+    system: SymmetricSystem, x: Floats, stopping: Stopping, workspace: Workspace
+) -> float:
+    (complement, metric, r, advanced), (rtol, limit) = system, stopping
     p, q = (workspace.take(f"krylov {k}", *r.shape) for k in range(2))
     sums, work = np.empty((2, len(metric))), r.size
     assign(p, r)
@@ -57,28 +92,28 @@ def conjugate_gradients(
 
 
 def solve_general(
-    apply: Operator, weights: Floats, r: Floats, x: Floats, rtol: float, limit: int,
-    workspace: Workspace, memory: int = BASIS_MEMORY,
-) -> float:  # fmt: skip
-    """For any S; `limit` counts its applications."""
-    length = min(memory // r.size, _LONGEST_RECURRENCE)
+    system: System, x: Floats, stopping: Stopping, workspace: Workspace, memory: int = BASIS_MEMORY
+) -> float:
+    """Restarted GMRES while that gains and its basis fits in `memory` doubles, then BiCGStab."""
+    rtol, limit = stopping
+    length = min(memory // system.r.size, _LONGEST_RECURRENCE)
     clear(x)
     reduction = 1.0
     while length >= _SHORTEST_RECURRENCE:
-        gain = _gmres(apply, weights, r, x, rtol / reduction, min(length, limit), workspace, length)
+        basis = workspace.take("basis", length + 1, *system.r.shape, grows=False)
+        gain = _gmres(system, x, Stopping(rtol / reduction, min(length, limit)), basis)
         reduction, limit = reduction * gain, limit - length
         if limit <= 0 or not reduction > rtol:
             return reduction
-        if gain > 0.05:  # restarts lose too much
+        if gain > _STALLED_RESTART:
+            _log.debug("%d GMRES steps left %.2g of the residual; trying BiCGStab", length, gain)
             break
-    return reduction * _bicgstab(apply, weights, r, x, rtol / reduction, limit, workspace)
+    return reduction * _bicgstab(system, x, Stopping(rtol / reduction, limit), workspace)
 
 
-def _bicgstab(
-    apply: Operator, weights: Floats, r: Floats, x: Floats, rtol: float, limit: int,
-    workspace: Workspace,
-) -> float:  # fmt: skip
+def _bicgstab(system: System, x: Floats, stopping: Stopping, workspace: Workspace) -> float:
     """Adds to x."""
+    (apply, weights, r), (rtol, limit) = system, stopping
 
     def dot(a: Floats, b: Floats) -> float:
         return (dots(a, b) * weights).sum()  # a NumPy number, whose overflow raises nothing
@@ -102,8 +137,7 @@ def _bicgstab(
             break
         apply(r, t)
         along, size = dot(t, r), dot(t, t) or 1.0
-        # Sleijpen and van der Vorst's bound on ω keeps the recurrence accurate.
-        omega = math.copysign(max(abs(along) / size, 0.3 * math.sqrt(last / size)), along)
+        omega = math.copysign(max(abs(along) / size, _LEAST_COSINE * math.sqrt(last / size)), along)
         if not 0 < abs(omega) < math.inf:  # a breakdown: x is as good as it gets
             break
         combine(omega, r, 1.0, x)
@@ -111,20 +145,17 @@ def _bicgstab(
         last = dot(r, r)
         if last > rtol**2 * first:
             previous, rho = rho, dot(shadow, r)
-            restart = abs(rho) < 1e-14 * math.sqrt(first * last)
+            restart = abs(rho) < _LOST_SHADOW * math.sqrt(first * last)
             combine(-omega, v, 1.0, p)
             combine(1.0, r, 0.0 if restart else rho / previous * alpha / omega, p)
     return math.sqrt(last / first) if first else 0.0
 
 
-def _gmres(
-    apply: Operator, weights: Floats, r: Floats, x: Floats, rtol: float, limit: int,
-    workspace: Workspace, length: int,
-) -> float:  # fmt: skip
+def _gmres(system: System, x: Floats, stopping: Stopping, basis: Floats) -> float:
     """One cycle, added to x. If it falls short, r becomes the residual."""
-    scale = np.sqrt(weights)[..., None]
-    basis, trial = workspace.take("basis", length + 1, *r.shape, grows=False), np.empty(r.shape)
-    flat = basis.reshape(length + 1, -1)
+    (apply, weights, r), (rtol, limit) = system, stopping
+    scale, trial = np.sqrt(weights)[..., None], np.empty(r.shape)
+    flat = basis.reshape(len(basis), -1)
     np.multiply(r, scale, out=basis[0])
     first = math.sqrt(dots(flat[:1], flat[:1])[0])
     if not 0 < first < math.inf:

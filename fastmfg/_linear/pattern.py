@@ -1,7 +1,6 @@
 """The sparsity pattern of a graph's LU factors, and what computing them would cost."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,26 +10,22 @@ from scipy.sparse.linalg import splu
 from fastmfg._states.links import Links, entry_rows
 from fastmfg.kernels.elimination import fill_pattern
 from fastmfg.kernels.jit import Ints
+from fastmfg.kernels.steps import Pattern
 
-_SMALL = 32
-
-
-@dataclass(frozen=True)
-class Pattern:
-    """See `kernels.elimination`."""
-
-    order: Ints
-    rank: Ints
-    indptr: Ints
-    indices: Ints
-    middle: Ints
-    places: Ints
-    #: Multiplications in one scalar factorisation.
-    work: float
-
-    @property
-    def entries(self) -> int:
-        return len(self.indices)
+# Up to this many states, finding an order costs more than the fill-in that it saves.
+_UNORDERED_STATES = 32
+# Ordering is cheap on a graph with so few states, or so few links per state that it is nearly a
+# tree, so its work needs no estimate.
+_FEW_STATES, _TREE_LINKS = 600, 1.05
+# Each round of removing leaves copies the graph, and a long tail would take a round per state.
+_PRUNING_ROUNDS = 8
+# A hub has more neighbours than this, and than this many times the mean.
+_HUB_DEGREE, _HUB_RATIO = 30, 10
+# Work per cube of a lattice's cross-section, and of another graph's bandwidth. Both err on the low
+# side, since a graph that they rule out is never ordered.
+_SECTION_WORK, _BANDWIDTH_WORK = 2.0, 0.02
+# Entries of the factor per entry of the graph to make room for at first; more takes another pass.
+_EXPECTED_FILL = 16
 
 
 def full_pattern(links: Links, most_work: float, most_entries: float) -> Pattern | None:
@@ -57,28 +52,28 @@ def bare_pattern(links: Links) -> Pattern:
 def _estimate_work(links: Links) -> float:
     """A cheap guess, so that ordering is never tried on a graph whose factors are nearly dense."""
     graph = links.pattern
-    if links.size <= 600 or links.count <= 1.05 * links.size:
+    if links.size <= _FEW_STATES or links.count <= _TREE_LINKS * links.size:
         return 0.0
     if links.lattice:
-        return 2.0 * (links.size / max(links.lattice)) ** 3
+        return _SECTION_WORK * (links.size / max(links.lattice)) ** 3
     # Leaves go without fill-in, and hubs go last. What is left is as hard as it is wide.
-    for _ in range(8):
+    for _ in range(_PRUNING_ROUNDS):
         inner = np.flatnonzero(np.diff(graph.indptr) > 1)
         if len(inner) in (0, graph.shape[0]):
             break
         graph = graph[inner][:, inner]
     degree = np.diff(graph.indptr)
-    common = np.flatnonzero(degree <= max(10 * degree.mean(), 30))
+    common = np.flatnonzero(degree <= max(_HUB_RATIO * degree.mean(), _HUB_DEGREE))
     graph = graph[common][:, common]
     if graph.nnz == 0:
         return 0.0
     rank = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     width = np.abs(rank[entry_rows(graph)] - rank[graph.indices]).max()
-    return 0.02 * float(width) ** 3 + float(len(degree) - len(common)) ** 3 / 3
+    return _BANDWIDTH_WORK * float(width) ** 3 + float(len(degree) - len(common)) ** 3 / 3
 
 
 def _elimination_order(links: Links) -> Ints:
-    if links.size <= _SMALL or (links.lattice and len(links.lattice) == 1):
+    if links.size <= _UNORDERED_STATES or (links.lattice and len(links.lattice) == 1):
         return np.arange(links.size)
     # SuperLU's minimum-degree ordering is only exposed through a factorisation.
     graph = links.pattern
@@ -95,7 +90,7 @@ def _permuted(links: Links, order: Ints) -> sp.csr_array:
 
 
 def _fill(links: Links, order: Ints) -> Pattern:
-    graph, limit = _permuted(links, order), 16 * links.pattern.nnz + 1
+    graph, limit = _permuted(links, order), _EXPECTED_FILL * links.pattern.nnz + 1
     indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
     while len((found := fill_pattern(indptr, indices, limit))[0]) == 0:
         limit *= 4

@@ -8,11 +8,20 @@ import numpy as np
 from fastmfg._states.links import Links
 from fastmfg._support.vectors import Workspace
 from fastmfg.kernels.jit import Floats
+from fastmfg.kernels.steps import Steps
 
 #: Approximate solvers repeat their cycle until a step's error shrinks by this factor.
 WANTED_CONTRACTION = 0.4
 #: A cycle that leaves more of the error than this is not worth repeating.
 USEFUL_CONTRACTION = 0.8
+# Slower cycles are repeated as if they had this rate, which bounds the cost of a sweep.
+_SLOWEST_RATE = 0.9
+# A shortfall of this share of a cycle is not worth a whole one more.
+_CYCLE_SLACK = 0.2
+# The test error is smooth, which relaxation alone cannot remove, but no exact mode of a ring.
+_TEST_WAVE = 7.0
+# An error per state below this is rounding, and says nothing of the rate.
+_ROUNDING = 1e-12
 
 
 class Sweeper(abc.ABC):
@@ -33,7 +42,7 @@ class Sweeper(abc.ABC):
         return self._workspace.take(f"{self._name} {name}", *shape)
 
     def factor(self, rates: Floats, tau: Floats, leak: Floats, weight: Floats) -> None:
-        self.rates, self.tau, self.leak, self.weight = rates, tau, leak, weight
+        self.steps = Steps(rates, tau, leak, weight)
         self._factor()
 
     @abc.abstractmethod
@@ -57,29 +66,30 @@ class CyclingSweeper(Sweeper):
     def repeat(self, cycles: int | None = None) -> None:
         """Set the cycles of each step; by default as many as their rate asks for."""
         if cycles is None:
-            rate = min(max(self.rate, WANTED_CONTRACTION), 0.9)
-            cycles = math.ceil(math.log(WANTED_CONTRACTION) / math.log(rate) - 0.2)
+            rate = min(max(self.rate, WANTED_CONTRACTION), _SLOWEST_RATE)
+            cycles = math.ceil(math.log(WANTED_CONTRACTION) / math.log(rate) - _CYCLE_SLACK)
         self._plan_cycles(cycles)
         self.contraction = min(self.rate, 1.0) ** cycles
 
     @abc.abstractmethod
-    def sweep_steps(self, steps: slice, y: Floats, forward: bool) -> None: ...
+    def sweep_steps(self, which: slice, y: Floats, forward: bool) -> None: ...
 
     def sweep(self, y: Floats, forward: bool) -> None:
         self.sweep_steps(slice(None), y, forward)
 
     def _sampled_steps(self) -> set[int]:
-        moving = np.flatnonzero(self.tau)
+        """An early step and a late one, away from the ends, whose rates are not typical."""
+        moving = np.flatnonzero(self.steps.tau)
         return {int(moving[len(moving) // 5]), int(moving[-1 - len(moving) // 8])}
 
     def _measure_contraction(self) -> float:
         """The worst factor by which one cycle shrinks an error, on a few time steps."""
         self._plan_cycles(1)
-        start = 1.0 + np.cos(np.arange(self.links.size) * (7.0 / self.links.size))
+        start = 1.0 + np.cos(np.arange(self.links.size) * (_TEST_WAVE / self.links.size))
         y, worst = np.empty((2, self.links.size)), 0.0
         for n in self._sampled_steps():
             for forward in (False, True):
-                error, sizes, w = start, [], self.weight[n]
+                error, sizes, w = start, [], self.steps.weight[n]
                 for _ in range(4):
                     # The right side is then zero, and the starting guess is the error.
                     y[1 - forward], y[int(forward)] = error, error / -w
@@ -88,6 +98,6 @@ class CyclingSweeper(Sweeper):
                     sizes.append(np.abs(error).sum())
                 if not np.isfinite(sizes[-1]):
                     return math.inf
-                if sizes[1] > 1e-12 * self.links.size:
+                if sizes[1] > _ROUNDING * self.links.size:
                     worst = max(worst, math.sqrt(sizes[3] / sizes[1]))
         return worst

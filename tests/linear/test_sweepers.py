@@ -84,13 +84,33 @@ def test_multigrid_cycles_converge_to_the_exact_sweep(kind, links, forward):
 
 
 @pytest.mark.parametrize("affordable", [True, False])
-def test_a_useless_cycle_gives_way_to_an_accurate_solve(affordable, monkeypatch):
+def test_a_useless_cycle_gives_way_to_an_accurate_solve(affordable, monkeypatch, caplog):
+    caplog.set_level("INFO", "fastmfg")
     monkeypatch.setattr(MultigridSweeper, "_measure_contraction", lambda self: self.repeat(1) or 2)
     if not affordable:
         monkeypatch.setattr(GuardedSweeper, "_affordable_elimination", lambda self: None)
     links = grid_links((20, 21))
     error, sweeper = sweep_error(links, lambda it: choose_sweeper(it, 5, Workspace(), ""), True)
     assert sweeper.exact and error < 1e-6
+    sweeper.factor(*sweeper.steps)
+    (switch,) = caplog.messages  # once, however often it is factored
+    assert f"switching to {'sparse LU' if affordable else 'a Krylov method'}" in switch
+
+
+@pytest.mark.parametrize(
+    ("links", "choice"),
+    [
+        (grid_links(50), "Thomas solves"),
+        (grid_links((8, 8)), "geometric multigrid"),
+        (mfg.GraphGame(np.ones((5, 5)))._links, "sparse LU"),
+        (mfg.GraphGame(problems.network_edges(3000))._links, "aggregation multigrid"),
+    ],
+)
+def test_the_choice_of_a_sweeper_is_logged_with_its_reason(links, choice, caplog):
+    caplog.set_level("DEBUG", "fastmfg")
+    choose_sweeper(links, 5, Workspace(), "backward")
+    (message,) = caplog.messages
+    assert message.startswith(f"backward sweeps on {links.size} states: {choice}, since")
 
 
 @pytest.mark.parametrize("memory", [0, 31 * 120, 10**6])
@@ -103,6 +123,6 @@ def test_krylov_methods_match_a_dense_solve(memory):
     def apply(v, out):
         out[:] = (matrix @ v.ravel()).reshape(2, 60)
 
-    weights = np.array([1.0, 2.0])
-    assert krylov.solve_general(apply, weights, r, x, 1e-10, 900, Workspace(), memory) <= 1e-10
+    system, stopping = krylov.System(apply, np.array([1.0, 2.0]), r), krylov.Stopping(1e-10, 900)
+    assert krylov.solve_general(system, x, stopping, Workspace(), memory) <= 1e-10
     np.testing.assert_allclose(x.ravel(), expected, atol=1e-8)

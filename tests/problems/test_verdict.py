@@ -185,7 +185,13 @@ def test_krylov_methods_survive_a_breakdown(scale):
 
     r, x = np.array([[1.0, 0.0]]), np.empty((1, 2))
     with np.errstate(all="ignore"):
-        reduction = krylov.solve_general(rotate, np.ones(1), r, x, 1e-8, 20, Workspace(), memory=0)
+        reduction = krylov.solve_general(
+            krylov.System(rotate, np.ones(1), r),
+            x,
+            krylov.Stopping(1e-8, 20),
+            Workspace(),
+            memory=0,
+        )
     assert not reduction < 1e-8 or scale * x[0, 1] == pytest.approx(1)
 
 

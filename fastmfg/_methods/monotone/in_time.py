@@ -17,7 +17,7 @@ from fastmfg._problems.sweeps import Sweeps
 from fastmfg._problems.verdict import TimeJudge, Verdict
 from fastmfg._support.threads import run, workers
 from fastmfg._support.vectors import Workspace, clear, peaks
-from fastmfg.kernels.h1 import add_h1, factor_h1
+from fastmfg.kernels.h1 import Trajectory, add_h1, factor_h1
 from fastmfg.kernels.jit import Floats
 from fastmfg.kernels.simplex import project_rows
 
@@ -79,11 +79,17 @@ class Flow:
         targets = out[0, steps], out[1, 1:][steps]
         in_place = mesh.scheme != "midpoint" and not game._exits
         moves = targets if in_place else tuple(np.zeros((2, *targets[0].shape)))
-        run(
-            add_h1, stage_u.size, self._pivots, self._dt, step, game.discount,
-            self.equations.inflow, terms.h[steps], terms.flow[steps], stage_u[steps], u[nodes],
-            theta[nodes], self._scratch, *moves,
-        )  # fmt: skip
+        trajectory = Trajectory(
+            u=u[nodes],
+            theta=theta[nodes],
+            dt=self._dt,
+            h=terms.h[steps],
+            discount=game.discount,
+            stage_u=stage_u[steps],
+            flow=terms.flow[steps],
+            inflow=self.equations.inflow,
+        )
+        run(add_h1, stage_u.size, self._pivots, step, trajectory, self._scratch, moves)
         if in_place:
             return
         if mesh.scheme == "midpoint":

@@ -6,7 +6,7 @@ eliminated from the last value equation.
 
 import numpy as np
 
-from fastmfg._linear.coupled import CoupledSteps
+from fastmfg._linear.coupled import Coefficients, CoupledSteps
 from fastmfg._linear.krylov import Operator
 from fastmfg._linear.pattern import Pattern, bare_pattern, full_pattern
 from fastmfg._problems.sweeps import Sweeps
@@ -34,7 +34,7 @@ class _Steps(CoupledSteps):
         if give is not None:
             diagonal[-1, 0], diagonal[-1, 1] = give, 1 + give * diagonal[-1, 1]
         tau_theta = (self.weight * mesh.flow_step)[steps]
-        self.factor(terms, steps, diagonal, self._leak, self._tau, tau_theta)
+        self.factor(terms, steps, Coefficients(diagonal, self._leak, self._tau, tau_theta))
 
     def last_u(self, u: Floats, theta: Floats) -> Floats:
         """The last δu that the last value equation asks for, given that step's δu and δθ."""

@@ -139,7 +139,11 @@ class Directions:
             memory = 0 if equations.problem.game.grid else krylov.BASIS_MEMORY
             weights = self._weights()
             reduction = krylov.solve_general(
-                apply, weights, move, x, rtol, limit, workspace, memory
+                krylov.System(apply, weights, move),
+                x,
+                krylov.Stopping(rtol, limit),
+                workspace,
+                memory,
             )
             return (x[0], x[1]), reduction
 
@@ -156,12 +160,21 @@ class Directions:
 
         if self._is_symmetric():
             reduction = krylov.conjugate_gradients(
-                complement, equations.terms.slope, move[1], x, rtol, limit, workspace,
-                lambda length: combine(length, response, 1.0, move[0]),
-            )  # fmt: skip
+                krylov.SymmetricSystem(
+                    complement,
+                    equations.terms.slope,
+                    move[1],
+                    lambda length: combine(length, response, 1.0, move[0]),
+                ),
+                x,
+                krylov.Stopping(rtol, limit),
+                workspace,
+            )
         else:
             weights = self._weights()[1]
-            reduction = krylov.solve_general(whole, weights, move[1], x, rtol, limit, workspace)
+            reduction = krylov.solve_general(
+                krylov.System(whole, weights, move[1]), x, krylov.Stopping(rtol, limit), workspace
+            )
             equations.respond(x, response)
             sweeps.backward.sweep(response, False)
             combine(1.0, response, 1.0, move[0])
@@ -197,5 +210,7 @@ class Directions:
         assign(image, equations.residual)
         precondition(image, r)
         weights, memory = self._weights(), SPARE_MEMORY // 4
-        reduction = krylov.solve_general(apply, weights, r, x, rtol, limit, workspace, memory)
+        reduction = krylov.solve_general(
+            krylov.System(apply, weights, r), x, krylov.Stopping(rtol, limit), workspace, memory
+        )
         return (x[0], x[1]), reduction

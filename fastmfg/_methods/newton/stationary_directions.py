@@ -14,7 +14,7 @@ import numpy as np
 
 from fastmfg._linear import krylov
 from fastmfg._linear.choice import SPARE_MEMORY
-from fastmfg._linear.coupled import CoupledSteps
+from fastmfg._linear.coupled import Coefficients, CoupledSteps
 from fastmfg._linear.pattern import Pattern, bare_pattern, full_pattern
 from fastmfg._problems.stationary_equations import StationaryEquations
 from fastmfg._support.memory import available_memory
@@ -133,7 +133,11 @@ class StationaryDirections:
         x, r = np.empty(right.shape), precondition(right)
         memory = max(SPARE_MEMORY // 2, 41 * r.size)
         return x, krylov.solve_general(
-            apply, self._weights, r, x, rtol, limit, self.workspace, memory
+            krylov.System(apply, self._weights, r),
+            x,
+            krylov.Stopping(rtol, limit),
+            self.workspace,
+            memory,
         )
 
     def _sweeps(self) -> Preconditioner:
@@ -155,7 +159,7 @@ class StationaryDirections:
         diagonal[0, 3, self._deserted] = 1e100
         factors = CoupledSteps(equations.links, pattern, self.workspace)
         leak = one * (shift + equations.game.discount)
-        factors.factor(equations.terms, slice(None), diagonal, leak, one, one)
+        factors.factor(equations.terms, slice(None), Coefficients(diagonal, leak, one, one))
 
         def plain(r: Floats) -> Floats:
             return self._confine(factors.solve(r))
