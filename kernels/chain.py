@@ -23,7 +23,7 @@ class ChainFactors(NamedTuple):
     joints: Floats
 
 
-class ChainSweep(NamedTuple):
+class _Sweep(NamedTuple):
     #: (steps + 1, d), swept in place: from its first row if `forward`, else from its last.
     y: Floats
     forward: bool
@@ -106,7 +106,7 @@ def factor_chain(steps: Steps, factors: ChainFactors) -> None:
 
 
 @leaf
-def _eliminate(steps: Steps, factors: ChainFactors, sweep: ChainSweep, n: int, k: int) -> None:
+def _eliminate(steps: Steps, factors: ChainFactors, sweep: _Sweep, n: int, k: int) -> None:
     """Reduce segment k of step n to its two separators."""
     side, new, old = (0, n + 1, n) if sweep.forward else (1, n, n + 1)
     lower, upper = steps.rates[n, side], steps.rates[n, 1 - side]
@@ -142,7 +142,7 @@ def _solve_joints(joints: Floats, transposed: bool, borders: Floats) -> None:
 
 
 @leaf
-def _substitute(steps: Steps, factors: ChainFactors, sweep: ChainSweep, n: int, k: int) -> None:
+def _substitute(steps: Steps, factors: ChainFactors, sweep: _Sweep, n: int, k: int) -> None:
     """Solve segment k of step n, given its two separators."""
     side, new, old = (1, n + 1, n) if sweep.forward else (0, n, n + 1)
     upper, pivots = steps.rates[n, side], factors.pivots[n]
@@ -162,13 +162,16 @@ def _substitute(steps: Steps, factors: ChainFactors, sweep: ChainSweep, n: int, 
 
 
 @parallel_kernel
-def sweep_chain(steps: Steps, factors: ChainFactors, sweep: ChainSweep) -> None:
+def sweep_chain(
+    steps: Steps, factors: ChainFactors, y: Floats, forward: bool, spike: Floats, borders: Floats
+) -> None:
+    """The last four are a `_Sweep`, built here because each tuple slows a call from Python."""
+    sweep, joints = _Sweep(y, forward, spike, borders), factors.joints
     count, segments = len(steps.rates), len(factors.cuts) - 1
-    joints, borders = factors.joints, sweep.borders
     for step in range(count):
-        n = step if sweep.forward else count - 1 - step
+        n = step if forward else count - 1 - step
         for k in prange(segments):
             _eliminate(steps, factors, sweep, n, np.int64(k))
-        _solve_joints(joints[n], sweep.forward, borders)
+        _solve_joints(joints[n], forward, borders)
         for k in prange(segments):
             _substitute(steps, factors, sweep, n, np.int64(k))

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastmfg._linear.sweeper import Sweeper
 from fastmfg._support.threads import run, workers
-from fastmfg.kernels.chain import ChainFactors, ChainSweep, factor_chain, sweep_chain
+from fastmfg.kernels.chain import ChainFactors, factor_chain, sweep_chain
 from fastmfg.kernels.jit import Floats
 
 # A step's two barriers pay off from segments of this length.
@@ -27,5 +27,5 @@ class ChainSweeper(Sweeper):
         run(factor_chain, steps * size, self.steps, self._factors)
 
     def sweep(self, y: Floats, forward: bool) -> None:
-        sweep = ChainSweep(y, forward, self._spike, self._borders)
-        run(sweep_chain, self._work, self.steps, self._factors, sweep)
+        scratch = self._spike, self._borders
+        run(sweep_chain, self._work, self.steps, self._factors, y, forward, *scratch)
