@@ -13,7 +13,7 @@ EXPECTED = {
     "blocks": ["difference", "scatter"],
     "hamiltonian": ["_quadratic", "_hamiltonian_row"],
     "operators": ["generator_row", "transport_row", "laplacian_row"],
-    "equations": ["_step_residual", "_time_differences", "_move_distribution", "secant"],
+    "equations": ["_step_residual", "_jacobian_row", "_move_distribution", "secant"],
     "vectors": ["row_sum", "_row_dot", "_row_weighted_dot", "_row_combine", "_row_peak"],
     "h1": ["_solve_strip", "_defect"],
     "simplex": ["_above", "_project_row"],

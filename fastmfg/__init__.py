@@ -4,8 +4,7 @@ from fastmfg._games.check import check
 from fastmfg._games.custom.game import CustomGame
 from fastmfg._games.graph import GraphGame
 from fastmfg._games.grid import GridGame
-from fastmfg._results.files import load
-from fastmfg._results.solution import ConvergenceError, ConvergenceWarning, Solution
+from fastmfg._results.solution import ConvergenceError, ConvergenceWarning, Solution, load
 from fastmfg._solve import solve, solve_planning, solve_stationary
 from fastmfg._states.grid import Grid
 from fastmfg._sweep import sweep

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import fastmfg as mfg
+from fastmfg._methods.strategy import METHODS
 from fastmfg._problems.schemes import SCHEMES
-from fastmfg._results.run import METHODS
 from fastmfg._support.extras import require
 
 

@@ -1,32 +1,21 @@
-"""The public solvers: they check the arguments, state the problem and choose the method."""
+"""The public solvers: they check the arguments, state the problem, and run the strategy."""
 
-import copy
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fastmfg._games.costs import WholeCost
-from fastmfg._games.protocol import Game, require_game
-from fastmfg._methods.coarse_levels import solve_by_newton
-from fastmfg._methods.few_states import solve_if_few
-from fastmfg._methods.monitor import Monitor
-from fastmfg._methods.monotone.driver import solve_by_flow
-from fastmfg._methods.monotone.in_time import Flow
-from fastmfg._methods.monotone.stationary import StationaryFlow
-from fastmfg._methods.newton.in_time import Newton
-from fastmfg._methods.newton.stationary import StationaryNewton
-from fastmfg._methods.outcome import Outcome
-from fastmfg._methods.ringing import solve_midpoint
-from fastmfg._problems.in_time import Problem
-from fastmfg._problems.reachability import (
-    describe_components,
-    explain_failed_plan,
-    refuse_unreachable,
-)
+from fastmfg._games.game import Game, discretise
+from fastmfg._games.protocol import DiscreteGame
+from fastmfg._methods import strategy
+from fastmfg._methods.strategy import METHODS, Options
+from fastmfg._problems.in_time import TerminalProblem
+from fastmfg._problems.planning import PlanningProblem
+from fastmfg._problems.protocol import Problem
+from fastmfg._problems.reachability import refuse_unreachable
 from fastmfg._problems.schemes import SCHEMES, TimeMesh
-from fastmfg._problems.stationary import StationaryProblem, stationary_problem
+from fastmfg._problems.stationary import stationary_problem
 from fastmfg._results.guess import read_guess
 from fastmfg._results.run import Run
 from fastmfg._results.solution import Solution
@@ -37,6 +26,8 @@ from fastmfg.kernels.jit import Floats
 Callback = Callable[[Solution], object]
 
 _DEFAULTS = ("initial", "terminal", "horizon", "steps", "terminal_coupling")
+# A stationary solve needs about the memory of this many time steps.
+_STATIONARY_STEPS = 4
 
 
 def solve(
@@ -77,26 +68,20 @@ def solve(
         callback: called after each iteration with the iterate, as a `Solution`.
         progress: whether to show a progress bar.
     """
-    run = Run(method, tol, max_iter, step, strict, callback, progress)
-    game = _snapshot(game)
-    problem = _problem(game, scheme, initial, horizon, steps)
-    terminal = game.defaults.get("terminal", 0.0) if terminal is None else terminal
-    final_cost = game._space.field(terminal, "terminal")
-    if game._exits:
-        final_cost[game._exits.states] = game._exits.cost
-    if terminal_coupling is None:
-        terminal_coupling = game.defaults.get("terminal_coupling")
-    function = validation.optional_function(terminal_coupling, "terminal_coupling")
-    coupling = None if function is None else WholeCost(function, "terminal_coupling", game._space)
-    problem = replace(problem, terminal=final_cost, terminal_coupling=coupling)
-    start = _start(guess, problem, run)
-
-    def work(monitor: Monitor) -> Outcome:
-        if run.method == "monotone":
-            return solve_by_flow(Flow(problem), start, run.step, run.tol, monitor)
-        return _newton(problem, start, run.tol, monitor)
-
-    return run(problem, work)
+    options, run = _options(method, tol, step), Run(max_iter, strict, callback, progress)
+    discrete, given = discretise(game), _Given(game)
+    mesh = _mesh(discrete, scheme, given("horizon", horizon), given("steps", steps))
+    problem = TerminalProblem(
+        discrete,
+        mesh,
+        _initial(discrete, given("initial", initial)),
+        *_terminal(
+            discrete,
+            given("terminal", terminal, 0.0),
+            given("terminal_coupling", terminal_coupling, None),
+        ),
+    )
+    return run(problem, _with_guess(options, guess, problem), strategy.solve_in_time)
 
 
 def solve_stationary(
@@ -117,27 +102,16 @@ def solve_stationary(
     Options are those of `solve`, with `step` the paper's μ. `project=False` runs the monotone
     method without its projection, so that θ may turn negative on the way.
     """
-    run = Run(method, tol, max_iter, step, strict, callback, progress)
-    if not validation.flag(project, "project") and run.method != "monotone":
+    options, run = _options(method, tol, step), Run(max_iter, strict, callback, progress)
+    options = options._replace(project=validation.flag(project, "project"))
+    if not options.project and options.method != "monotone":
         raise ValueError('project=False belongs to method="monotone"')
-    game = _snapshot(game)
-    require_memory(game._links, 4)
+    discrete = discretise(game)
+    _Given(game)  # refuses a misspelt default
+    _require_memory(discrete, _STATIONARY_STEPS)
     with np.errstate(all="ignore"):
-        problem = stationary_problem(game)
-    start = _start(guess, problem, run)
-
-    def work(monitor: Monitor) -> Outcome:
-        if run.method == "monotone":
-            outcome = solve_by_flow(
-                StationaryFlow(problem, project), start, run.step, run.tol, monitor
-            )
-        else:
-            outcome = solve_by_newton(StationaryNewton, problem, start, run.tol, monitor)
-        if outcome.converged and not game._exits:
-            outcome.remark = describe_components(game, outcome.state[1, 0])
-        return outcome
-
-    return run(problem, work)
+        problem = stationary_problem(discrete)
+    return run(problem, _with_guess(options, guess, problem), strategy.solve_stationary)
 
 
 def solve_planning(
@@ -160,66 +134,77 @@ def solve_planning(
     `u[-1]` is the terminal cost that brings it about, shifted to mean zero under the target.
     Other options are those of `solve`; the method is Newton's.
     """
-    run = Run("newton", tol, max_iter, None, strict, callback, progress)
-    game = _snapshot(game)
-    if game._exits or game._inflow is not None:
+    options, run = _options("newton", tol, None), Run(max_iter, strict, callback, progress)
+    discrete, given = discretise(game), _Given(game)
+    if discrete.exits or discrete.inflow is not None:
         raise ValueError("planning needs a game without exits or inflow, whose mass stays 1")
-    problem = _problem(game, scheme, initial, horizon, steps)
-    wanted = game._space.distribution(target, "target")
-    # Tails far below the tolerance would only make the terminal cost steep.
-    slack = 0.5 * run.tol * wanted.max()
-    wanted = np.where(wanted > 0, np.maximum(wanted, 0.2 * slack / len(wanted)), 0.0)
-    problem = replace(problem, target=wanted / wanted.sum(), slack=slack)
+    mesh = _mesh(discrete, scheme, given("horizon", horizon), given("steps", steps))
+    start = _initial(discrete, given("initial", initial))
+    wanted = discrete.space.distribution(target, "target")
+    problem = PlanningProblem(discrete, mesh, start, wanted).loosened(options.tol)
     refuse_unreachable(problem)
-    start = _start(guess, problem, run)
-
-    def work(monitor: Monitor) -> Outcome:
-        outcome = _newton(problem, start, run.tol, monitor)
-        if not outcome.converged and monitor.iterations < monitor.limit:
-            outcome.reason = explain_failed_plan(problem, outcome.state) or outcome.reason
-        return outcome
-
-    return run(problem, work)
+    return run(problem, _with_guess(options, guess, problem), strategy.solve_planning)
 
 
-def _snapshot(game: Game) -> Game:
-    """A copy, so that later changes to the game do not reach into the solution."""
-    require_game(game)
-    for name in game.defaults:
-        validation.choice(name, "a key of game.defaults", _DEFAULTS)
-    validation.number(game.discount, "discount", least=0)
-    game._refuse_if_changed()
-    return copy.copy(game)
+def _options(method: str, tol: float, step: float | None) -> Options:
+    method = validation.choice(method, "method", METHODS)
+    step = None if step is None else validation.number(step, "step", above=0)
+    if method == "auto":
+        method = "newton" if step is None else "monotone"
+    elif method == "newton" and step is not None:
+        raise ValueError('step belongs to method="monotone"; did you mean steps?')
+    return Options(method, validation.number(tol, "tol", above=0), None, step)
 
 
-def _problem(game: Game, scheme: str, initial: Any, horizon: Any, steps: Any) -> Problem:
-    """The problem with no terminal cost."""
+def _with_guess(options: Options, guess: Any, problem: Problem) -> Options:
+    if guess is None:
+        return options
+    return options._replace(guess=read_guess(guess, problem, positive=options.method == "newton"))
 
-    def given(value: Any, name: str) -> Any:
-        if value is None and name not in game.defaults:
+
+class _Given:
+    """An argument, or else the game's default for it."""
+
+    def __init__(self, game: Game) -> None:
+        for name in game.defaults:
+            validation.choice(name, "a key of game.defaults", _DEFAULTS)
+        self._defaults = game.defaults
+
+    def __call__(self, name: str, value: Any, otherwise: Any = ...) -> Any:
+        value = self._defaults.get(name, otherwise) if value is None else value
+        if value is ...:
             raise TypeError(f"{name} is required, since this game has no default for it")
-        return game.defaults[name] if value is None else value
+        return value
 
+
+def _require_memory(game: DiscreteGame, steps: int) -> None:
+    links = game.links
+    require_memory(links.size, links.count, steps, on_line=len(links.lattice or ()) == 1)
+
+
+def _mesh(game: DiscreteGame, scheme: Any, horizon: Any, steps: Any) -> TimeMesh:
     scheme = validation.choice(scheme, "scheme", SCHEMES)
-    horizon = validation.number(given(horizon, "horizon"), "horizon", above=0)
-    steps = validation.count(given(steps, "steps"), "steps")
-    require_memory(game._links, steps)
-    space, is_open = game._space, game._inflow is not None
-    theta = space.distribution(given(initial, "initial"), "initial", may_be_empty=is_open)
-    if game._exits and game.grid and theta.any():
-        theta[game._exits.states] = 0.0
+    horizon, steps = (
+        validation.number(horizon, "horizon", above=0),
+        validation.count(steps, "steps"),
+    )
+    _require_memory(game, steps)
+    return TimeMesh(scheme, horizon, steps)
+
+
+def _initial(game: DiscreteGame, initial: Any) -> Floats:
+    theta = game.space.distribution(initial, "initial", may_be_empty=game.inflow is not None)
+    if game.exits and game.space.grid and theta.any():
+        theta[game.exits.states] = 0.0
         if not theta.any():
             raise ValueError("initial must have some mass away from the exits")
         theta /= theta.sum()
-    return Problem(game, TimeMesh(scheme, horizon, steps), theta, np.zeros(space.size))
+    return theta
 
 
-def _start(guess: Any, problem: Problem | StationaryProblem, run: Run) -> Floats | None:
-    return None if guess is None else read_guess(guess, problem, positive=run.method == "newton")
-
-
-def _newton(problem: Problem, start: Floats | None, tol: float, monitor: Monitor) -> Outcome:
-    if problem.mesh.scheme == "midpoint":
-        return solve_midpoint(problem, start, tol, monitor)
-    shortcut = solve_if_few(problem, start, tol, monitor)
-    return shortcut or solve_by_newton(Newton, problem, start, tol, monitor)
+def _terminal(game: DiscreteGame, terminal: Any, coupling: Any) -> tuple[Floats, WholeCost | None]:
+    cost = game.space.field(terminal, "terminal")
+    if game.exits:
+        cost[game.exits.states] = game.exits.cost
+    function = validation.optional_function(coupling, "terminal_coupling")
+    return cost, None if function is None else WholeCost(function, "terminal_coupling", game.space)

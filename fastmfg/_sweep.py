@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fastmfg._games.protocol import Game
+from fastmfg._games.game import Game
 from fastmfg._results.solution import ConvergenceError, Solution
 from fastmfg._solve import solve
 from fastmfg._support import validation
@@ -81,9 +81,13 @@ def sweep(
 
 
 def _chain(
-    make_game: Callable[[Any], Any], solver: Callable[..., Solution], options: dict[str, Any],
-    warm_start: bool, values: list[Any], last: Solution | None = None,
-) -> Iterator[Result]:  # fmt: skip
+    make_game: Callable[[Any], Any],
+    solver: Callable[..., Solution],
+    options: dict[str, Any],
+    warm_start: bool,
+    values: list[Any],
+    last: Solution | None = None,
+) -> Iterator[Result]:
     for value in values:
         try:
             made = make_game(value)

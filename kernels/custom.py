@@ -10,7 +10,7 @@ and mixes them as `mixing` describes, so the result is always something that pla
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -27,6 +27,65 @@ SIGNATURE = types.float64(types.int64, types.float64, types.int64, *[_POINTER, t
 VALUES, JOINT_DERIVATIVES, EDGEWISE_DERIVATIVES = range(3)
 # Differencing edge by edge costs the square of the degree.
 _MOST_EDGEWISE = 8
+
+
+class Model(NamedTuple):
+    """The user's function, and what it is given; `aggregates` and `times` have a row per time."""
+
+    address: int
+    #: Of `params`, which is flat.
+    columns: int
+    params: Floats
+    aggregates: Floats
+    times: Floats
+
+
+class Graph(NamedTuple):
+    indptr: Ints
+    indices: Ints
+    slots: Ints
+
+
+class Nodes(NamedTuple):
+    """State i sees du plus `offsets`, which may have no columns, and the distribution `others`
+    with entry i from `own`. Its rates move `mass`."""
+
+    u: Floats
+    offsets: Floats
+    others: Floats
+    own: Floats
+    mass: Floats
+
+
+class Price(NamedTuple):
+    """Of leaving the `centre`, which has a rate per time and edge."""
+
+    stiffness: Floats
+    centre: Floats
+    #: Whether h includes it.
+    charged: bool
+    #: Scratch for m actions: (threads, 4 + 2m, max(m, degree)).
+    work: Floats
+
+
+class Job(NamedTuple):
+    mode: int
+    #: The relative step of differences.
+    fineness: float
+    #: (threads, 6, d).
+    scratch: Floats
+
+
+class Results(NamedTuple):
+    """`rates` and `crowding` are (steps, 2 * links). `crowding` must hold zeros on entry, and
+    `crowded[n]` tells whether its row n was written to."""
+
+    h: Floats
+    rates: Floats
+    curvature: Floats
+    slope: Floats
+    crowding: Floats
+    crowded: Ints
 
 
 @intrinsic
@@ -77,8 +136,9 @@ _call = _call_interpreted if config.DISABLE_JIT else _call_compiled
 
 
 @inlined
-def _plain(model: Any, i: int, du: Floats, rates: Floats) -> float:
-    address, t, columns, theta, params, aggregates = model
+def _plain(call: Any, i: int, du: Floats, rates: Floats) -> float:
+    """`call` is a `Model` at one time, with the θ that the function sees."""
+    address, t, columns, theta, params, aggregates = call
     for e in range(len(rates)):
         rates[e] = 0.0
     return _call(address, i, t, columns, (du, theta, params, rates, aggregates))
@@ -97,9 +157,9 @@ def _is_known(actions: Floats, count: int, degree: int) -> bool:
 
 
 @leaf
-def _mixed(model: Any, mixing: Any, i: int, du: Floats, rates: Floats) -> float:
+def _mixed(call: Any, price: Any, i: int, du: Floats, rates: Floats) -> float:
     """The best mixture at du. Each call asks what is best at du plus the mixture's own price."""
-    stiffness, centre, charged, work = mixing
+    stiffness, centre, charged, work = price
     degree, room = len(du), (len(work) - 4) // 2
     actions, felt = work[4 : 4 + room], work[3, :degree]
     values, weights = work[0], work[1]
@@ -109,7 +169,7 @@ def _mixed(model: Any, mixing: Any, i: int, du: Floats, rates: Floats) -> float:
     count = np.int64(0)
     for _ in range(4 * room + 20):
         action = actions[count, :degree]
-        value = _plain(model, i, felt, action)
+        value = _plain(call, i, felt, action)
         for e in range(degree):
             felt[e] = stiffness[e] * (rates[e] - centre[e]) if count else 0.0
             value -= action[e] * felt[e]
@@ -135,18 +195,18 @@ def _mixed(model: Any, mixing: Any, i: int, du: Floats, rates: Floats) -> float:
 
 
 @leaf
-def _respond(model: Any, mixing: Any, i: int, du: Floats, rates: Floats) -> float:
-    if mixing is None:
-        return _plain(model, i, du, rates)
-    return _mixed(model, mixing, i, du, rates)
+def _respond(call: Any, price: Any, i: int, du: Floats, rates: Floats) -> float:
+    if price is None:
+        return _plain(call, i, du, rates)
+    return _mixed(call, price, i, du, rates)
 
 
 @leaf
-def _mixing_of(mixing: Any, n: int, worker: int, first: int, last: int) -> Any:
-    """The part of the kernel's `mixing` that one state needs."""
-    if mixing is None:
+def _price_in(price: Any, n: int, worker: int, first: int, last: int) -> Any:
+    """The part of the kernel's `price` that one state needs."""
+    if price is None:
         return None
-    stiffness, centre, charged, work = mixing
+    stiffness, centre, charged, work = price
     return stiffness[first:last], centre[n, first:last], charged, work[worker]
 
 
@@ -161,16 +221,15 @@ def _typical_difference(indptr: Ints, indices: Ints, u: Floats) -> float:
 
 @leaf
 def _bend(
-    model: Any, mixing: Any, i: int, du: Floats, rates: Floats, steps: tuple[float, float],
-    first: int, last: int, bend: Floats, nudged: Floats, trial: Floats,
-) -> None:  # fmt: skip
-    """-∂rate/∂du on some edges, from one call. Steps lead away from the usual kink at 0."""
-    relative, least = steps
+    call: Any, price: Any, i: int, steps: tuple[float, float], edges: tuple[int, int], rows: Any
+) -> None:
+    """-∂rate/∂du on a range of edges, from one call. Steps lead away from the usual kink at 0."""
+    (relative, least), (first, last), (du, rates, bend, nudged, trial) = steps, edges, rows
     for e in range(len(du)):
         step = max(relative * abs(du[e]), least) if first <= e < last else 0.0
         nudged[e] = du[e] + (step if du[e] > 0.0 else -step)
         bend[e] = 1.0 / (nudged[e] - du[e]) if step else bend[e]
-    _respond(model, mixing, i, nudged, trial)
+    _respond(call, price, i, nudged, trial)
     for e in range(np.uint64(first), np.uint64(last)):
         change = (rates[e] - trial[e]) * bend[e]
         bend[e] = change if change > 0.0 else 0.0
@@ -178,12 +237,34 @@ def _bend(
 
 @leaf
 def _custom_row(
-    model: Any, mixings: Any, n: int, worker: int, indptr: Ints, indices: Ints, slots: Ints,
-    fineness: float, mode: int, u: Floats, offsets: Floats, own: Floats, mass: Floats,
-    scratch: Floats, h: Floats, rates: Floats, curvature: Floats, slope: Floats, crowding: Floats,
-) -> bool:  # fmt: skip
-    """Return whether some rate depends on its state's own θ."""
-    theta, links, derivatives = model[3], np.uint64(len(curvature)), mode >= JOINT_DERIVATIVES
+    model: Model,
+    graph: Graph,
+    nodes: Nodes,
+    prices: Any,
+    job: Job,
+    out: Results,
+    n: int,
+    worker: int,
+) -> None:
+    (indptr, indices, slots), mode, fineness, scratch = (
+        graph,
+        job.mode,
+        job.fineness,
+        job.scratch[worker],
+    )
+    u, offsets, others, own, mass = (
+        nodes.u[n],
+        nodes.offsets[n],
+        nodes.others[n],
+        nodes.own[n],
+        nodes.mass[n],
+    )
+    h, rates, curvature = out.h[n], out.rates[n], out.curvature[n]
+    slope, crowding, theta = out.slope[n], out.crowding[n], scratch[5]
+    for i in range(len(theta)):
+        theta[i] = others[i]
+    call = model.address, model.times[n], model.columns, theta, model.params, model.aggregates[n]
+    links, derivatives = np.uint64(len(curvature)), mode >= JOINT_DERIVATIVES
     steps = fineness, fineness * _typical_difference(indptr, indices, u)
     crowded, degree = False, -1
     du = rate = bend = nudged = trial = scratch[0]
@@ -191,7 +272,7 @@ def _custom_row(
         curvature[k] = 0.0
     for i in range(len(u)):
         first = np.uint64(indptr[i])
-        mixing = _mixing_of(mixings, n, worker, indptr[i], indptr[i + 1])
+        price = _price_in(prices, n, worker, indptr[i], indptr[i + 1])
         if degree != indptr[i + 1] - indptr[i]:
             degree = indptr[i + 1] - indptr[i]
             du, rate, bend = scratch[0, :degree], scratch[1, :degree], scratch[2, :degree]
@@ -200,20 +281,21 @@ def _custom_row(
             du[e] = u[np.uint32(indices[first + e])] - u[i]
             nudged[e] = du[e] = du[e] + (offsets[first + e] if len(offsets) else 0.0)
         other, theta[i] = theta[i], own[i]
-        h[i] = _respond(model, mixing, i, nudged, rate)
+        h[i] = _respond(call, price, i, nudged, rate)
         for e in range(np.uint64(len(du))):
             rates[np.uint64(slots[first + e])] = rate[e]
         if derivatives:
             # One call serves all edges where each rate depends on its own edge alone.
             together = degree if mode == JOINT_DERIVATIVES or degree > _MOST_EDGEWISE else 1
             for edge in range(0, degree, max(together, 1)):
-                _bend(model, mixing, i, du, rate, steps, edge, edge + together, bend, nudged, trial)
+                rows = du, rate, bend, nudged, trial
+                _bend(call, price, i, steps, (edge, edge + together), rows)
             for e in range(np.uint64(len(du))):
                 slot = np.uint64(slots[first + e])
                 curvature[slot - links if slot >= links else slot] += mass[i] * bend[e]
             step = fineness * own[i] + 1e-200
             theta[i] = own[i] + step
-            rise, per_step = _respond(model, mixing, i, du, trial) - h[i], 1.0 / step
+            rise, per_step = _respond(call, price, i, du, trial) - h[i], 1.0 / step
             slope[i] = rise * per_step if abs(rise) > 2e-15 * abs(h[i]) else 0.0
             for e in range(np.uint64(len(du))):
                 if trial[e] != rate[e]:  # `crowding` starts as zeros, and mostly stays so
@@ -222,33 +304,15 @@ def _custom_row(
                         (trial[e] - rate[e]) * per_step * mass[i]
                     )
         theta[i] = other
-    return crowded
+    out.crowded[n] = crowded
 
 
 @parallel_kernel
 def custom_hamiltonian(
-    address: int, columns: int, params: Floats, aggregates: Floats, times: Floats,
-    indptr: Ints, indices: Ints, slots: Ints, mixing: Any, fineness: float, mode: int,
-    u: Floats, offsets: Floats, others: Floats, own: Floats, mass: Floats, scratch: Floats,
-    h: Floats, rates: Floats, curvature: Floats, slope: Floats, crowding: Floats, crowded: Ints,
-) -> None:  # fmt: skip
-    """Evaluate every state at every time; `rates` and `crowding` are (steps, 2 * links).
-
-    State i sees the distribution `others` with entry i from `own`, and du plus `offsets`, which
-    may have no columns. `scratch` is (threads, 6, d), and `fineness` the relative step of
-    differences. `crowded[n]` tells whether row n of `crowding`, which must hold zeros, was
-    written to.
-
-    `mixing` is None, or the stiffness per edge, the centre per time and edge, whether h includes
-    the price of leaving the centre, and scratch for m actions: (threads, 4 + 2m, max(m, degree)).
-    """
-    for worker in prange(len(scratch)):
-        for n in range(worker, len(u), len(scratch)):
-            theta = scratch[worker, 5]
-            for i in range(len(theta)):
-                theta[i] = others[n, i]
-            crowded[n] = _custom_row(
-                (address, times[n], columns, theta, params, aggregates[n]), mixing, n,
-                np.int64(worker), indptr, indices, slots, fineness, mode, u[n], offsets[n], own[n],
-                mass[n], scratch[worker], h[n], rates[n], curvature[n], slope[n], crowding[n],
-            )  # fmt: skip
+    model: Model, graph: Graph, nodes: Nodes, price: Price | None, job: Job, out: Results
+) -> None:
+    """Evaluate every state at every time."""
+    threads = len(job.scratch)
+    for worker in prange(threads):
+        for n in range(worker, len(nodes.u), threads):
+            _custom_row(model, graph, nodes, price, job, out, np.int64(n), np.int64(worker))

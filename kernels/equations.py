@@ -5,11 +5,40 @@
 U_n and Θ_n are the values at which step n evaluates h and the flow.
 """
 
+from typing import NamedTuple
+
+import numpy as np
 from numba import prange
 
 from .jit import Floats, Ints, kernel, leaf, parallel_kernel
 from .operators import generator_row, laplacian_row, transport_row
 from .vectors import row_sum
+
+
+class Scheme(NamedTuple):
+    """The steps a_n and b_n, and ρ."""
+
+    value_step: Floats
+    flow_step: Floats
+    discount: float
+
+
+class Path(NamedTuple):
+    """u and θ at the nodes in time, and U and Θ in the steps."""
+
+    u: Floats
+    theta: Floats
+    stage_u: Floats
+    stage_theta: Floats
+
+
+class Linearised(NamedTuple):
+    """Q and B in each step."""
+
+    blocks: Ints
+    ends: Ints
+    rates: Floats
+    curvature: Floats
 
 
 @leaf
@@ -21,45 +50,38 @@ def _step_residual(
 
 
 @parallel_kernel
-def residuals(
-    a: Floats, b: Floats, discount: float, inflow: Floats, u: Floats, theta: Floats,
-    stage_u: Floats, h: Floats, flow: Floats,
-) -> None:  # fmt: skip
+def residuals(scheme: Scheme, path: Path, inflow: Floats, h: Floats, flow: Floats) -> None:
     """Turn `h` into F and `flow` into G, in place."""
+    (a, b, discount), (u, theta, stage_u, _) = scheme, path
     for n in prange(len(h)):
         _step_residual(u[n], u[n + 1], a[n], -discount, stage_u[n], h[n])
         _step_residual(theta[n + 1], theta[n], b[n], 1.0, inflow, flow[n])
 
 
 @leaf
-def _time_differences(
-    discounted: float, u_new: Floats, u_old: Floats, stage_u: Floats, theta_new: Floats,
-    theta_old: Floats, out_u: Floats, out_theta: Floats,
-) -> None:  # fmt: skip
+def _jacobian_row(
+    scheme: Scheme, at: Linearised, x: Path, n: int, out_u: Floats, out_theta: Floats
+) -> None:
+    a, b = scheme.value_step[n], scheme.flow_step[n]
+    new, old, stage_u, discounted = x.u[n], x.u[n + 1], x.stage_u[n], a * scheme.discount
     for i in range(len(out_u)):
-        out_u[i] = (u_new[i] - u_old[i]) + discounted * stage_u[i] - out_u[i]
+        out_u[i] = (new[i] - old[i]) + discounted * stage_u[i] - out_u[i]
+    new, old = x.theta[n + 1], x.theta[n]
     for i in range(len(out_u)):
-        out_theta[i] = (theta_new[i] - theta_old[i]) - out_theta[i]
+        out_theta[i] = (new[i] - old[i]) - out_theta[i]
+    generator_row(at.blocks, at.ends, at.rates[n], stage_u, -a, out_u)
+    transport_row(at.blocks, at.ends, at.rates[n], x.stage_theta[n], -b, out_theta)
+    laplacian_row(at.blocks, at.ends, at.curvature[n], stage_u, b, out_theta)
 
 
 @parallel_kernel
-def jacobian(
-    blocks: Ints, ends: Ints, rates: Floats, curvature: Floats, a: Floats, b: Floats,
-    discount: float, u: Floats, theta: Floats, stage_u: Floats, stage_theta: Floats,
-    out_u: Floats, out_theta: Floats,
-) -> None:  # fmt: skip
-    """The change of (F, G) along (u, theta).
+def jacobian(scheme: Scheme, at: Linearised, x: Path, out_u: Floats, out_theta: Floats) -> None:
+    """The change of (F, G) along x.
 
     On entry the outputs hold the changes of a h and b flow that do not come from Q or B.
     """
     for n in prange(len(out_u)):
-        _time_differences(
-            a[n] * discount, u[n], u[n + 1], stage_u[n], theta[n + 1], theta[n],
-            out_u[n], out_theta[n],
-        )  # fmt: skip
-        generator_row(blocks, ends, rates[n], stage_u[n], -a[n], out_u[n])
-        transport_row(blocks, ends, rates[n], stage_theta[n], -b[n], out_theta[n])
-        laplacian_row(blocks, ends, curvature[n], stage_u[n], b[n], out_theta[n])
+        _jacobian_row(scheme, at, x, np.int64(n), out_u[n], out_theta[n])
 
 
 @leaf

@@ -8,35 +8,83 @@ With p = u_j - u_i and p⁻ = max(-p, 0), the edge from i to j has the rate
 where g_i, the node factor, is 1 unless the game has congestion or an exponent other than 2.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import prange
 
 from .blocks import difference, gather_both, move, scatter_both
-from .jit import Floats, Ints, leaf, parallel_kernel, stack_block
+from .jit import Floats, Ints, inlined, leaf, parallel_kernel, stack_block
 
 #: Past this exponent the exponential rate continues along its tangent, and cannot overflow.
 LARGEST_EXPONENT = 40.0
 
 
+class Edges(NamedTuple):
+    """`base`, `mobility` and `cap` are (2, links), and `cap` is (0, 0) where there is none."""
+
+    blocks: Ints
+    ends: Ints
+    #: Block b reads `base` and `mobility` from this link on, so that equal blocks share a cache.
+    origins: Ints
+    base: Floats
+    mobility: Floats
+    cap: Floats
+    #: 0 for the upwind flux.
+    sharpness: float
+    exponent: float
+    #: If positive, it rounds off p⁻ in a game without cap or factor.
+    width: float
+
+
+class Nodes(NamedTuple):
+    """One row per time. `potential` may have a single row, and `factor` no columns."""
+
+    u: Floats
+    mass: Floats
+    potential: Floats
+    factor: Floats
+
+
+class Results(NamedTuple):
+    h: Floats
+    flow: Floats
+    rates: Floats
+    curvature: Floats
+
+
+class _Side(NamedTuple):
+    """One direction of a block of links, whose slopes are `sign` · `p`; and its results."""
+
+    p: Floats
+    sign: float
+    base: Floats
+    mobility: Floats
+    rate: Floats
+    cost: Floats
+    bend: Floats
+
+
+@inlined
+def quadratic_edge(slope: float, base: float, mobility: float) -> tuple[float, float, float]:
+    """An edge's rate, its term in h, and -∂rate/∂slope."""
+    control = -mobility * slope if slope < 0.0 else 0.0
+    # At a tie each direction takes half, so that a flat u still gives a connected Laplacian.
+    bend = mobility * (1.0 if slope < 0.0 else 0.5 if slope == 0.0 else 0.0)
+    return base + control, (base + 0.5 * control) * slope, bend
+
+
 @leaf
-def _quadratic(
-    p: Floats, sign: float, base: Floats, mobility: Floats, rate: Floats, cost: Floats, bend: Floats
-) -> None:
+def _quadratic(side: _Side) -> None:
+    p, sign, base, mobility, rate, cost, bend = side
     for k in range(len(rate)):
-        slope = sign * p[k]
-        control = -mobility[k] * slope if slope < 0.0 else 0.0
-        rate[k] = base[k] + control
-        cost[k] = (base[k] + 0.5 * control) * slope
-        # At a tie each direction takes half, so that a flat u still gives a connected Laplacian.
-        bend[k] = mobility[k] * (1.0 if slope < 0.0 else 0.5 if slope == 0.0 else 0.0)
+        rate[k], cost[k], bend[k] = quadratic_edge(sign * p[k], base[k], mobility[k])
 
 
 @leaf
-def _soften(
-    p: Floats, sign: float, base: Floats, mobility: Floats, width: float,
-    rate: Floats, cost: Floats, bend: Floats,
-) -> None:  # fmt: skip
+def _soften(side: _Side, width: float) -> None:
     """`_quadratic` with a logarithmic barrier on the chosen rate, which rounds off the kink."""
+    p, sign, base, mobility, rate, cost, bend = side
     for k in range(len(rate)):
         ease = np.sqrt(mobility[k])
         slope = sign * p[k] * ease
@@ -49,10 +97,8 @@ def _soften(
 
 
 @leaf
-def _cap(
-    p: Floats, sign: float, base: Floats, mobility: Floats, cap: Floats,
-    rate: Floats, cost: Floats, bend: Floats,
-) -> None:  # fmt: skip
+def _cap(side: _Side, cap: Floats) -> None:
+    p, sign, base, mobility, rate, cost, bend = side
     for k in range(len(rate)):
         slope = sign * p[k]
         if -mobility[k] * slope > cap[k]:
@@ -62,10 +108,8 @@ def _cap(
 
 
 @leaf
-def _scale_control(
-    p: Floats, sign: float, base: Floats, mobility: Floats, factor: Floats, exponent: float,
-    rate: Floats, cost: Floats, bend: Floats,
-) -> None:  # fmt: skip
+def _scale_control(side: _Side, factor: Floats, exponent: float) -> None:
+    p, sign, base, mobility, rate, cost, bend = side
     for k in range(len(rate)):
         slope = sign * p[k]
         control = -factor[k] * mobility[k] * slope if slope < 0.0 else 0.0
@@ -75,9 +119,8 @@ def _scale_control(
 
 
 @leaf
-def _exponential(
-    p: Floats, sign: float, base: Floats, sharpness: float, rate: Floats, cost: Floats, bend: Floats
-) -> None:
+def _exponential(side: _Side, sharpness: float) -> None:
+    p, sign, base, _, rate, cost, bend = side
     for k in range(len(rate)):
         power = -sharpness * sign * p[k]
         excess = max(power - LARGEST_EXPONENT, 0.0)
@@ -89,11 +132,11 @@ def _exponential(
 
 
 @leaf
-def _hamiltonian_row(
-    blocks: Ints, ends: Ints, origins: Ints, base: Floats, mobility: Floats, cap: Floats,
-    sharpness: float, width: float, exponent: float, factor: Floats, potential: Floats, u: Floats,
-    mass: Floats, keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
-) -> None:  # fmt: skip
+def _hamiltonian_row(edges: Edges, nodes: Nodes, keep: bool, out: Results, n: int) -> None:
+    blocks, ends, origins, base, mobility, cap, sharpness, exponent, width = edges
+    u, mass, factor = nodes.u[n], nodes.mass[n], nodes.factor[n]
+    potential = nodes.potential[n if len(nodes.potential) > 1 else 0]
+    h, flow, rates, curvature = out.h[n], out.flow[n], out.rates[n], out.curvature[n]
     p, flux = stack_block(), stack_block()
     at_ends = stack_block(), stack_block()
     costs = stack_block(), stack_block()
@@ -111,21 +154,20 @@ def _hamiltonian_row(
         difference(u, block, ends, p)
         if len(factor):
             gather_both(factor, block, ends, at_ends[0], at_ends[1])
-        for side in range(2):
-            sign, cost, bend = 1.0 - 2.0 * side, costs[side], bends[side]
-            fixed, mobile = base[side, origins[b] :], mobility[side, origins[b] :]
-            rate = down if side else up
+        for back in range(2):
+            fixed, mobile = base[back, origins[b] :], mobility[back, origins[b] :]
+            rate = down if back else up
+            side = _Side(p, 1.0 - 2.0 * back, fixed, mobile, rate, costs[back], bends[back])
             if sharpness > 0.0:
-                _exponential(p, sign, fixed, sharpness, rate, cost, bend)
-                continue
-            if width > 0.0:
-                _soften(p, sign, fixed, mobile, width, rate, cost, bend)
-                continue
-            _quadratic(p, sign, fixed, mobile, rate, cost, bend)
-            if len(cap):
-                _cap(p, sign, fixed, mobile, cap[side, first:last], rate, cost, bend)
-            if len(factor):
-                _scale_control(p, sign, fixed, mobile, at_ends[side], exponent, rate, cost, bend)
+                _exponential(side, sharpness)
+            elif width > 0.0:
+                _soften(side, width)
+            else:
+                _quadratic(side)
+                if len(cap):
+                    _cap(side, cap[back, first:last])
+                if len(factor):
+                    _scale_control(side, at_ends[back], exponent)
         scatter_both(costs[0], costs[1], 1.0, block, ends, h)
 
         (at_tail, at_head), (bend_up, bend_down) = at_ends, bends
@@ -137,24 +179,10 @@ def _hamiltonian_row(
 
 
 @parallel_kernel
-def hamiltonian(
-    blocks: Ints, ends: Ints, origins: Ints, base: Floats, mobility: Floats, cap: Floats,
-    sharpness: float, width: float, exponent: float, factor: Floats, potential: Floats, u: Floats,
-    mass: Floats, keep: bool, h: Floats, flow: Floats, rates: Floats, curvature: Floats,
-) -> None:  # fmt: skip
-    """Add the potential and edge terms to `h`; fill `flow` = Qᵀ mass and, with `keep`, the rest.
-
-    `base`, `mobility` and `cap` are (2, links), `cap` (0, 0) when absent; `factor` is like `u`,
-    or has no columns; `potential` has one row, or one per time step; `sharpness` 0 means upwind.
-    Block b reads `base` and `mobility` from link `origins[b]`, so that equal blocks share a cache.
-    A positive `width` rounds off p⁻, in a game without cap or factor.
-    """
-    stride = 1 if len(potential) > 1 else 0
-    for n in prange(len(u)):
-        _hamiltonian_row(
-            blocks, ends, origins, base, mobility, cap, sharpness, width, exponent, factor[n],
-            potential[n * stride], u[n], mass[n], keep, h[n], flow[n], rates[n], curvature[n],
-        )  # fmt: skip
+def hamiltonian(edges: Edges, nodes: Nodes, keep: bool, out: Results) -> None:
+    """Add the potential and edge terms to `h`; fill `flow` = Qᵀ mass and, with `keep`, the rest."""
+    for n in prange(len(nodes.u)):
+        _hamiltonian_row(edges, nodes, keep, out, np.int64(n))
 
 
 @leaf

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastmfg._games.protocol import Game, Terms, require_game
+from fastmfg._games.game import Game, discretise
+from fastmfg._games.protocol import DiscreteGame, Point, Terms
 from fastmfg._support import validation
 from fastmfg._support.validation import CostError
 from fastmfg.kernels.jit import Floats
@@ -50,13 +51,15 @@ def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
 
     Rates must be non-negative and equal ∂h/∂u, h must be concave in u, and the game monotone.
     """
-    require_game(game)
+    discrete = discretise(game)
     samples, generator = validation.count(samples, "samples"), np.random.default_rng(seed)
     found: dict[str, Counterexample] = {}
     for k in range(samples):
         times = np.full(2, generator.uniform(0, game.defaults.get("horizon", 1.0)))
-        u = np.stack([_pattern(game, generator) for _ in range(2)]) * _SCALES[k % len(_SCALES)]
-        weights = np.exp([generator.uniform(0.1, 3) * _pattern(game, generator) for _ in range(2)])
+        u = np.stack([_pattern(discrete, generator) for _ in range(2)]) * _SCALES[k % len(_SCALES)]
+        weights = np.exp(
+            [generator.uniform(0.1, 3) * _pattern(discrete, generator) for _ in range(2)]
+        )
         if k % 3 == 0:  # a local change finds a wrong sign that holds only in some states
             weights[1] = weights[0]
             pair = generator.integers(weights.shape[1], size=2)
@@ -64,19 +67,19 @@ def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
         theta = weights / weights.sum(axis=1, keepdims=True)
         try:
             with np.errstate(all="ignore"):
-                faults = _faults(game, u, theta, times)
+                faults = _faults(discrete, u, theta, times)
         except CostError as error:
             faults = {"rates": (f"{error}.", u, theta)}
         for assumption, (message, *points) in faults.items():
             found.setdefault(
-                assumption, Counterexample(assumption, message, *map(game._space.expand, points))
+                assumption, Counterexample(assumption, message, *map(discrete.space.expand, points))
             )
     return Report(tuple(found.values()))
 
 
-def _pattern(game: Game, generator: np.random.Generator) -> Floats:
+def _pattern(game: DiscreteGame, generator: np.random.Generator) -> Floats:
     """Random values of size 1: noise, or a wave, since smooth changes test an interaction."""
-    space = game._space
+    space = game.space
     if generator.random() < 0.4 or space.size < 8:
         return generator.uniform(-1, 1, space.size)
     axes = np.ix_(*(np.arange(side) / side for side in space.shape))
@@ -86,12 +89,12 @@ def _pattern(game: Game, generator: np.random.Generator) -> Floats:
 
 
 def _faults(
-    game: Game, u: Floats, theta: Floats, times: Floats
+    game: DiscreteGame, u: Floats, theta: Floats, times: Floats
 ) -> dict[str, tuple[str, Floats, Floats]]:
     def terms(u: Floats, theta: Floats) -> Terms:
-        return game._terms(u, theta, times, derivatives=False)
+        return game.terms(Point(u, theta, theta), times)
 
-    links, describe, faults = game._links, game._space.describe, {}
+    links, describe, faults = game.links, game.space.describe, {}
     same_u, same_theta, change = u[[0, 0]], theta[[0, 0]], u[1] - u[0]
     ends = terms(u, same_theta)
     predicted = links.generator(ends.rates[:1], change[None])[0]
@@ -112,8 +115,9 @@ def _faults(
             f"The rates are not the gradient ∂h/∂u in {describe(i)}: along a change of u, h has "
             f"slope {slopes[0, i]:.4g}, but the rates give {predicted[i]:.4g}. Check the sign: du "
             "is u_j - u_i, and players move to lower u.",
-            near, same_theta,
-        )  # fmt: skip
+            near,
+            same_theta,
+        )
 
     middle = terms(np.tile(u.mean(axis=0), (2, 1)), same_theta).h[0]
     sag = ends.h.mean(axis=0) - middle
@@ -123,8 +127,9 @@ def _faults(
             f"h is not concave in u in {describe(i)}: midway between two points it is "
             f"{sag[i]:.3g} below their mean. Check the sign: h is a minimum of costs, not a "
             "maximum of rewards.",
-            u, same_theta,
-        )  # fmt: skip
+            u,
+            same_theta,
+        )
 
     for values in (same_u, u):
         at, crowding = terms(values, theta), theta[1] - theta[0]
@@ -136,7 +141,8 @@ def _faults(
                 f"points, mostly in {describe(int(np.argmin(parts)))}. Check the sign: players "
                 "minimise, so a crowd should raise the cost. Otherwise there may be several "
                 "equilibria.",
-                values, theta,
-            )  # fmt: skip
+                values,
+                theta,
+            )
             break
     return faults

@@ -19,6 +19,9 @@ from fastmfg.kernels.jit import Floats
 # Elements per call of an elementwise function: its temporaries then stay in cache.
 _CHUNK = 32_768
 
+#: The relative step of one-sided differences: near the root of the rounding error.
+FINENESS = 1e-7
+
 Map = Callable[[Floats], Floats]
 
 
@@ -200,7 +203,7 @@ class WholeCost(_Cost):
         return out
 
 
-def directional_derivative(function: Map, theta: Floats, fineness: float = 1e-7) -> Map:
+def directional_derivative(function: Map, theta: Floats, fineness: float = FINENESS) -> Map:
     """The derivative of a row-wise function of θ, by differences that never leave θ ≥ 0."""
     step = fineness * np.maximum(peaks(theta), 1e-30)[:, None]
     base: list[Floats] = []

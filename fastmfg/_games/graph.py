@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastmfg._games.protocol import Terms
-from fastmfg._games.quadratic import BuiltinGame
+from fastmfg._games.exits import read_exits, read_inflow
+from fastmfg._games.game import Game
+from fastmfg._games.quadratic import EdgeRates, QuadraticGame, read_costs
 from fastmfg._states import labelled
 from fastmfg._states.links import entry_rows, find_entries, graph_links
 from fastmfg._states.matrices import read_matrix, reordered
@@ -16,7 +17,7 @@ from fastmfg._support import validation
 from fastmfg.kernels.jit import Floats, Ints
 
 
-class GraphGame(BuiltinGame):
+class GraphGame(Game):
     """A game on a directed graph, with a quadratic cost of switching.
 
     The rate from i to j is `base_rates[i, j] + min(mobility[i, j] * max(u_i - u_j, 0),
@@ -35,6 +36,8 @@ class GraphGame(BuiltinGame):
         exit_cost: what leaving costs, per state.
         inflow: the mass that enters each state per unit of time.
     """
+
+    _discrete: QuadraticGame
 
     def __init__(
         self,
@@ -62,44 +65,32 @@ class GraphGame(BuiltinGame):
             base = reordered(base, base_labels, space.axes[0], "base_rates")
         if bound_labels:
             bounds = reordered(bounds, bound_labels, space.axes[0], "max_rates")
-        super().__init__(space, coupling, interaction, potential, discount)
+        costs = read_costs(space, coupling, interaction, potential)
 
         edges = mobility + base if base.nnz else mobility
         edges.sort_indices()
         self._edge_count = edges.nnz
-        self._links, slots = graph_links(self._space.size, entry_rows(edges), edges.indices)
+        links, slots = graph_links(space.size, entry_rows(edges), edges.indices)
 
         def per_link(matrix: sp.csr_array) -> Floats:
-            values = np.zeros(2 * self._links.count)
+            values = np.zeros(2 * links.count)
             values[slots[find_entries(edges, entry_rows(matrix), matrix.indices)]] = matrix.data
             return values.reshape(2, -1)
 
-        self._mobility, self._base = per_link(mobility), per_link(base)
+        rates = EdgeRates(per_link(base), per_link(mobility))
         if max_rates is not None:
             bounds.data = np.minimum(bounds.data, 1e300)
-            self._cap = per_link(sp.csr_array(bounds.multiply(mobility.astype(bool))))
-            self._mobility[self._cap == 0] = 0.0
+            cap = per_link(sp.csr_array(bounds.multiply(mobility.astype(bool))))
+            rates = EdgeRates(rates.base, rates.mobility * (cap > 0), cap)
+        super().__init__(QuadraticGame(space, links, rates, costs), discount)
         states = _exit_states(exits, space)
-        doors = [labels[i] if labels else int(i) for i in states]
-        self._open(list(states[:, None]), doors, exit_cost, inflow)
-
-    def _plain_edges(self) -> Floats | None:
-        """Dense base rates and mobility, if they and `_running_costs` describe the whole game."""
-        if self._cap.size or self._exits or self._interaction or self._inflow is not None:
-            return None
-        links, dense = self._links, np.zeros((2, self._space.size, self._space.size))
-        for matrix, values in zip(dense, (self._base, self._mobility), strict=True):
-            np.add.at(matrix, (links.ends, links.ends[::-1]), values)
-        return dense
-
-    def _running_costs(self, terms: Terms, theta: Floats) -> None:
-        """Set `terms.h` to h at a flat u, and `terms.slope`."""
-        self._costs(terms, theta, derivatives=True)
-        terms.h += self._fixed_costs(terms)
+        names = [labels[i] if labels else int(i) for i in states]
+        doors = read_exits(space, list(states[:, None]), names, exit_cost)
+        self._discrete.open(doors, read_inflow(space, inflow, doors))
 
     def __repr__(self) -> str:
-        size = f"{self._space.size:,} states, {self._edge_count:,} edges"
-        return self._summary(size, *self._cost_names())
+        size = f"{self.shape[0]:,} states, {self._edge_count:,} edges"
+        return self._summary(size, *self._discrete.costs.names)
 
 
 def _edge_data(

@@ -1,17 +1,17 @@
-"""What solvers may know of a game."""
+"""All that solvers may know of a game: the protocol `DiscreteGame`, and the data that it trades in.
 
-import abc
-from collections.abc import Callable, Hashable
+A game is a graph, and a way to evaluate the Hamiltonian h and the optimal rates on it. Arrays are
+flat in the state, and data per edge are (2, links), as in `fastmfg._states.links`.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
-from fastmfg._states.grid import Grid
+from fastmfg._games.exits import Exits
 from fastmfg._states.links import Links
 from fastmfg._states.space import Space
-from fastmfg._support import validation
-from fastmfg._support.functions.pickling import Portable
+from fastmfg._support.functions.reading import Reading
 from fastmfg._support.vectors import Workspace
 from fastmfg.kernels.jit import Floats, Ints
 
@@ -78,30 +78,28 @@ class Mixing:
         return min(max(1e-4 * self.width / self.scale, 1e-12), 1e-7)
 
 
-@dataclass(frozen=True)
-class Exits:
-    """States that players never leave. Their θ is the mass that has left through them."""
+class Point(NamedTuple):
+    """Where a game is evaluated. Arrays have one row per time."""
 
-    states: Ints
-    cost: Floats
-    #: The exit that each of these states belongs to; a door has several cells.
-    door: Ints
-    names: tuple[Hashable, ...]
+    u: Floats
+    #: The distribution that players react to.
+    theta: Floats
+    #: The distribution that their rates move: θ itself, unless the game is deformed.
+    mass: Floats
+    #: The width over which a game with continuous rates rounds off their kinks.
+    smoothing: float = 0.0
+    #: How players mix their actions, in a game that offered a `first_mixing`.
+    mixing: Mixing | None = None
 
-    def totals(self, mass: Floats) -> Floats:
-        """Sum the last axis, which runs over `states`, door by door."""
-        rows = mass.reshape(-1, len(self.states))
-        sums = [np.bincount(self.door, row, len(self.names))[: len(self.names)] for row in rows]
-        return np.reshape(sums, (*mass.shape[:-1], -1))
 
-    def extended(self, states: Ints) -> "Exits":
-        """With further states that cost nothing, and that belong to no door."""
-        return Exits(
-            np.append(self.states, states),
-            np.append(self.cost, np.zeros(len(states))),
-            np.append(self.door, np.full(len(states), len(self.names))),
-            self.names,
-        )
+class Quadratic(NamedTuple):
+    """A game whose rates are base + min(mobility · (u_i - u_j)⁺, cap), and nothing else."""
+
+    base: Floats
+    mobility: Floats
+    cap: Floats | None
+    #: Given θ, sets `Terms.h` to its value at a flat u, and `slope` and `far` to its derivatives.
+    running_costs: Callable[[Terms, Floats], None]
 
 
 class Refine(Protocol):
@@ -111,9 +109,9 @@ class Refine(Protocol):
 
 @dataclass(frozen=True)
 class CoarseLevel:
-    """A smaller version of a game, one of a ladder that leads up to the original."""
+    """A smaller version of a game, one of the levels that lead up to the original."""
 
-    game: "Game"
+    game: "DiscreteGame"
     #: From a value per state of the original to its local means.
     average: Callable[[Floats], Floats]
     #: From a density on these states to the original's.
@@ -124,99 +122,67 @@ class CoarseLevel:
     #: The size of the discretisation error relative to the original's; None if it is irregular.
     error: float | None
 
+    def gather(self, theta: Floats) -> Floats:
+        """A distribution of the original on these states, with the same mass."""
+        mass = self.average(theta) * self.game.space.volume
+        return mass * (theta.sum() / (mass.sum() or 1.0))
 
-class Game(Portable, abc.ABC):
-    """The base of `GridGame`, `GraphGame` and `CustomGame`.
 
-    Attributes:
-        shape: the shape of one distribution.
-        grid: the grid, or None on a graph.
-        labels: the states' names if the graph came with them, else None.
-        discount: the rate ρ.
-        defaults: arguments that `solve` uses when they are not given, such as `initial`.
-    """
+class DiscreteGame(Protocol):
+    """A finite-state game. Members with a body are optional: a game that knows more says so."""
 
-    _space: Space
-    _links: Links
-    _exits: Exits | None = None
-    _inflow: Floats | None = None
-    #: Whether the rates are known to be continuous in u, so that `smoothing` rounds their kinks.
-    _continuous = False
+    space: Space
+    links: Links
+    discount: float = 0.0
+    exits: Exits | None = None
+    #: The mass that enters each state per unit of time.
+    inflow: Floats | None = None
+    #: Whether the rates are known to be continuous in u. If not, the verdict looks harder.
+    continuous: bool = False
 
-    def __init__(self, space: Space, discount: float) -> None:
-        self._space = space
-        self.discount = validation.number(discount, "discount", least=0)
-        self.defaults: dict[str, Any] = {}
+    def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
+        """Fill `terms`, or raise `CostError` if a user's function refuses the point."""
+        ...
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._space.shape
+    def edges(self) -> Floats:
+        """Positive on each edge that exists, and 0 elsewhere."""
+        ...
 
-    @property
-    def grid(self) -> Grid | None:
-        return self._space.grid
+    def terms(self, at: Point, times: Floats, derivatives: bool = False) -> Terms:
+        """`evaluate`, into new arrays."""
+        terms = Terms.allocate(self.links, times)
+        self.evaluate(terms, at, derivatives)
+        return terms
 
-    @property
-    def labels(self) -> tuple[Hashable, ...] | None:
-        return self._space.labels
+    def mobility(self) -> Floats:
+        """The natural size of each edge's rate. Base rates of this shape act as a viscosity."""
+        return self.edges()
 
-    @abc.abstractmethod
-    def _evaluate(
-        self, terms: Terms, u: Floats, theta: Floats, mass: Floats, *,
-        derivatives: bool = True, smoothing: float = 0.0, mixing: Mixing | None = None,
-    ) -> None:  # fmt: skip
-        """Fill `terms`. Players react to the distribution `theta`, and their rates move `mass`.
-
-        `smoothing` and `mixing` are those of `Deformation`.
-        """
-
-    @abc.abstractmethod
-    def _edges(self) -> Floats:
-        """(2, links): positive on each edge that exists, and 0 elsewhere."""
-
-    def _stirring(self) -> Floats:
-        """(2, links): base rates of the shape that makes this game easier."""
-        return self._edges()
-
-    def _forced_rates(self) -> Floats | None:
-        """(2, links): the rates that no player can avoid, where they are known."""
+    def forced_rates(self) -> Floats | None:
+        """The rates that no player can avoid, where they are known."""
         return None
 
-    def _ladder(self) -> list[CoarseLevel]:
+    def quadratic(self) -> Quadratic | None:
+        """The game in closed form, for methods that make use of it."""
+        return None
+
+    def coarse_levels(self) -> list[CoarseLevel]:
         """Coarse versions, from the finest down."""
         return []
 
-    def _mixing(self, u: Floats, theta: Floats, times: Floats) -> Mixing | None:
+    def first_mixing(self, u: Floats, theta: Floats, times: Floats) -> Mixing | None:
         """A wide mixing around the rates at u; None if no rate seems to jump."""
         return None
 
-    def _without(self, barred: Ints, final: Ints) -> "Game":
-        """This game with no way into the `barred` states, and none out of them or the `final` ones.
+    def without(self, barred: Ints, final: Ints) -> "DiscreteGame":
+        """This game with no way into the `barred` states, and with them and the `final` ones as
+        further exits that cost nothing. Only a game with exits is asked."""
+        raise TypeError("a game with exits must be able to close its dead ends")
 
-        Only games with exits are asked.
-        """
-        raise NotImplementedError
+    def velocity(self, rates: Floats) -> Floats | None:
+        """(axes, states): the mean velocity that these rates give, if states have coordinates."""
+        return None
 
-    def _bounds_rates(self) -> bool:
-        return False
-
-    def _refuse_if_changed(self) -> None:
-        """Raise if the game promises to keep what its functions read, and could not."""
-
-    def _terms(self, u: Floats, theta: Floats, times: Floats, **options: Any) -> Terms:
-        terms = Terms.allocate(self._links, times)
-        self._evaluate(terms, u, theta, theta, **options)
-        return terms
-
-    def _summary(self, *parts: str | None) -> str:
-        discount = f"discount={self.discount:g}" if self.discount else None
-        exits = f"{len(self._exits.names)} exits" if self._exits else None
-        inflow = None if self._inflow is None else "inflow"
-        listed = ", ".join(part for part in (*parts, discount, exits, inflow) if part)
-        return f"<{type(self).__name__}: {listed}>"
-
-
-def require_game(game: Any) -> None:
-    if not isinstance(game, Game):
-        kind = type(game).__name__
-        raise TypeError(f"game must be a GridGame, GraphGame or CustomGame, not {kind}")
+    def readings(self, theta: Floats, times: Floats) -> dict[str, Reading]:
+        """What the user's functions, by name, give now near this solution."""
+        return {}

@@ -1,11 +1,11 @@
-"""What grid and graph games share: quadratic switching costs, NumPy couplings, exits."""
+"""What grid and graph games share: a quadratic cost of switching, and NumPy costs of the crowd."""
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from fastmfg._games import witness
 from fastmfg._games.costs import (
     LocalCost,
     Potential,
@@ -13,165 +13,170 @@ from fastmfg._games.costs import (
     directional_derivative,
     refuse_values,
 )
-from fastmfg._games.protocol import Exits, Game, Mixing, Terms
+from fastmfg._games.exits import Exits, inside_only
+from fastmfg._games.protocol import DiscreteGame, Point, Quadratic, Terms
 from fastmfg._states.links import Links
 from fastmfg._states.space import Space
 from fastmfg._support import validation
+from fastmfg._support.functions.reading import Reading
 from fastmfg._support.threads import run
 from fastmfg._support.vectors import clear, combine, peaks
-from fastmfg.kernels.hamiltonian import hamiltonian
+from fastmfg.kernels import hamiltonian
 from fastmfg.kernels.jit import BLOCK, Floats, Ints
 
+_NO_CAP = np.empty((0, 0))
 
-class BuiltinGame(Game):
-    """A game whose edges follow `kernels.hamiltonian`. Edge data are (2, links) arrays."""
 
-    _base: Floats
-    _mobility: Floats
-    _cap: Floats = np.empty((0, 0))
-    _sharpness = 0.0
-    _exponent = 2.0
-    _continuous = True
+class Costs(NamedTuple):
+    """The running costs that do not depend on the rates."""
 
-    def __init__(
-        self, space: Space, coupling: Any, interaction: Any, potential: Any, discount: float
-    ) -> None:
-        super().__init__(space, discount)
-        coupling = validation.optional_function(coupling, "coupling")
-        interaction = validation.optional_function(interaction, "interaction")
-        self._coupling = None if coupling is None else LocalCost(coupling, "coupling", space)
-        self._interaction = (
-            None if interaction is None else WholeCost(interaction, "interaction", space)
-        )
-        self._potential = Potential(0.0 if potential is None else potential, space)
+    coupling: LocalCost | None
+    interaction: WholeCost | None
+    potential: Potential
+
+    @property
+    def names(self) -> list[str]:
+        return [cost.name for cost in (self.coupling, self.interaction) if cost]
+
+
+def read_costs(space: Space, coupling: Any, interaction: Any, potential: Any) -> Costs:
+    coupling = validation.optional_function(coupling, "coupling")
+    interaction = validation.optional_function(interaction, "interaction")
+    return Costs(
+        None if coupling is None else LocalCost(coupling, "coupling", space),
+        None if interaction is None else WholeCost(interaction, "interaction", space),
+        Potential(0.0 if potential is None else potential, space),
+    )
+
+
+class EdgeRates(NamedTuple):
+    """The data of `kernels.hamiltonian`, each (2, links)."""
+
+    base: Floats
+    mobility: Floats
+    cap: Floats | None = None
+
+    def only(self, kept: Any) -> "EdgeRates":
+        return self._replace(base=self.base * kept, mobility=self.mobility * kept)
+
+
+class QuadraticGame(DiscreteGame):
+    """A game whose edges follow `kernels.hamiltonian`."""
+
+    continuous = True
+    _sharpness, _exponent = 0.0, 2.0
+
+    def __init__(self, space: Space, links: Links, rates: EdgeRates, costs: Costs) -> None:
+        self.space, self.links, self._rates, self.costs = space, links, rates, costs
+
+    def open(self, exits: Exits | None, inflow: Floats | None) -> None:
+        self.exits, self.inflow = exits, inflow
+        if exits:
+            self._rates = self._rates.only(~np.isin(self.links.ends, exits.states))
 
     def __copy__(self) -> Self:
-        twin = super().__copy__()
-        if self._potential.varies:  # it remembers its latest rows, which belong to one solve
-            twin._potential = copy.copy(self._potential)
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        if self.costs.potential.varies:  # it remembers its latest rows, which belong to one solve
+            twin.costs = self.costs._replace(potential=copy.copy(self.costs.potential))
         return twin
 
-    def _open(
-        self, doors: Sequence[Ints], names: Sequence[Hashable], exit_cost: Any, inflow: Any
-    ) -> None:
-        """Declare the exits, each a set of states, and the inflow. Edges must be set already."""
-        space = self._space
-        if doors:
-            door = np.repeat(np.arange(len(doors)), [len(states) for states in doors])
-            states, first = np.unique(np.concatenate(doors), return_index=True)
-            if len(states) == space.size:
-                raise ValueError("exits must leave some state that is not an exit")
-            cost = space.field(0.0 if exit_cost is None else exit_cost, "exit_cost")
-            self._exits = Exits(states, cost[states], door[first], tuple(names))
-            closed = np.isin(self._links.ends, states)
-            self._base[closed] = self._mobility[closed] = 0.0
-        elif exit_cost is not None:
-            raise ValueError("exit_cost needs exits, or an absorbing boundary")
-        if inflow is not None:
-            arriving = space.field(inflow, "inflow", signed=False) * space.volume
-            if self._exits:
-                arriving[self._exits.states] = 0.0
-            self._inflow = arriving if arriving.any() else None
+    def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
+        self._crowd_costs(terms, at.theta, derivatives)
+        self.add_edges(terms, at)
 
-    def _without(self, barred: Ints, final: Ints) -> "BuiltinGame":
-        exits, ends, added = self._exits, self._links.ends, np.concatenate((barred, final))
-        assert exits
-        game, kept = copy.copy(self), ~(np.isin(ends, added) | np.isin(ends[::-1], barred))
-        game._base, game._mobility = self._base * kept, self._mobility * kept
-        game._exits = exits.extended(added)
+    def edges(self) -> Floats:
+        return self._rates.base + self._rates.mobility
+
+    def mobility(self) -> Floats:
+        return self._rates.mobility
+
+    def forced_rates(self) -> Floats | None:
+        return self._rates.base
+
+    def quadratic(self) -> Quadratic | None:
+        return Quadratic(*self._rates, self._running_costs)
+
+    def without(self, barred: Ints, final: Ints) -> Self:
+        assert self.exits
+        game = copy.copy(self)
+        game._rates = self._rates.only(~np.isin(self.links.ends[::-1], barred))
+        game.open(self.exits.extended(np.concatenate((barred, final))), self.inflow)
         return game
 
-    def _bounds_rates(self) -> bool:
-        return bool(self._cap.size)
+    def readings(self, theta: Floats, times: Floats) -> dict[str, Reading]:
+        (coupling, interaction, potential), readings = self.costs, {}
+        if coupling:
+            readings["coupling"] = witness.read_local(coupling, theta)
+        if interaction:
+            readings["interaction"] = witness.read_whole(interaction, theta)
+        if potential.varies:
+            sampled_at, rows = potential.latest
+            known = rows if np.array_equal(sampled_at, times) else None
+            readings["potential"] = Reading(potential.at, times, values=known)
+        return readings
 
-    def _edges(self) -> Floats:
-        return self._base + self._mobility
+    def add_edges(self, terms: Terms, at: Point, factor: Floats | None = None) -> None:
+        """Add the potential and the edges' terms to `terms.h`, and fill the rest."""
+        links, (base, mobility, cap) = self.links, self._rates
+        if "origins" not in terms.memo:
+            terms.memo["origins"] = _shared_origins(links, base, mobility)
+        edges = hamiltonian.Edges(
+            links.blocks,
+            links.ends,
+            terms.memo["origins"],
+            base,
+            mobility,
+            _NO_CAP if cap is None else cap,
+            self._sharpness,
+            self._exponent,
+            width=float(at.smoothing) if cap is None and factor is None else 0.0,
+        )
+        factor = np.empty((len(at.u), 0)) if factor is None else factor
+        nodes = hamiltonian.Nodes(at.u, at.mass, self._fixed_costs(terms), factor)
+        out = hamiltonian.Results(terms.h, terms.flow, terms.rates, terms.curvature)
+        run(hamiltonian.hamiltonian, len(at.u) * links.count, edges, nodes, terms.wants_rates, out)
+        if self.exits:
+            terms.slope[:, self.exits.states] = 0.0
 
-    def _stirring(self) -> Floats:
-        return self._mobility
+    def _running_costs(self, terms: Terms, theta: Floats) -> None:
+        self._crowd_costs(terms, theta, derivatives=True)
+        terms.h += self._fixed_costs(terms)
 
-    def _forced_rates(self) -> Floats | None:
-        return self._base
-
-    def _costs(self, terms: Terms, theta: Floats, derivatives: bool) -> None:
+    def _crowd_costs(self, terms: Terms, theta: Floats, derivatives: bool) -> None:
         """Set `terms.h` to the costs that depend on θ, and their derivatives."""
         terms.far = None
-        if self._coupling:
-            self._coupling.fill(theta, terms.h, terms.slope if derivatives else None)
+        if self.costs.coupling:
+            self.costs.coupling.fill(theta, terms.h, terms.slope if derivatives else None)
             self._check(terms, terms.h, "coupling")
         else:
             clear(terms.h)
             if derivatives:
                 clear(terms.slope)
-        if self._interaction:
-            cost = self._whole_cost(theta)
+        if self.costs.interaction:
+            interaction = inside_only(self.costs.interaction, self.exits)
+            cost = interaction(theta)
             self._check(terms, cost, "interaction")
             combine(1.0, cost, 1.0, terms.h)
             if derivatives:
-                change = directional_derivative(self._whole_cost, theta)
+                change = directional_derivative(interaction, theta)
                 terms.far = lambda direction: (change(direction), None)
 
-    def _whole_cost(self, theta: Floats) -> Floats:
-        assert self._interaction
-        return inside_only(self._interaction, self._exits)(theta)
-
     def _check(self, terms: Terms, values: Floats, name: str) -> None:
-        if self._exits:
-            values[:, self._exits.states] = 0.0
+        if self.exits:
+            values[:, self.exits.states] = 0.0
         if not np.isfinite(peaks(values if values.shape[1] > 16 else values.reshape(1, -1)).max()):
-            refuse_values(np.isfinite(values), values, name, self._space, terms.times)
+            refuse_values(np.isfinite(values), values, name, self.space, terms.times)
 
     def _fixed_costs(self, terms: Terms) -> Floats:
         """The potential at the terms' times. On an exit, h = ρu keeps u at the exit cost."""
         if "potential" not in terms.memo:
-            potential = self._potential.at(terms.times)
-            if self._exits:
+            potential = self.costs.potential.at(terms.times)
+            if self.exits:
                 potential = potential.copy()
-                potential[:, self._exits.states] = self.discount * self._exits.cost
+                potential[:, self.exits.states] = self.discount * self.exits.cost
             terms.memo["potential"] = potential
         return terms.memo["potential"]
-
-    def _add_edges(
-        self, terms: Terms, u: Floats, mass: Floats, factor: Floats | None, width: float = 0.0
-    ) -> None:
-        links = self._links
-        if "origins" not in terms.memo:
-            terms.memo["origins"] = _shared_origins(links, self._base, self._mobility)
-        run(
-            hamiltonian, len(u) * links.count, links.blocks, links.ends, terms.memo["origins"],
-            self._base, self._mobility, self._cap, self._sharpness, width, self._exponent,
-            np.empty((len(u), 0)) if factor is None else factor, self._fixed_costs(terms), u, mass,
-            terms.wants_rates, terms.h, terms.flow, terms.rates, terms.curvature,
-        )  # fmt: skip
-        if self._exits:
-            terms.slope[:, self._exits.states] = 0.0
-
-    def _evaluate(
-        self, terms: Terms, u: Floats, theta: Floats, mass: Floats, *,
-        derivatives: bool = True, smoothing: float = 0.0, mixing: Mixing | None = None,
-    ) -> None:  # fmt: skip
-        self._costs(terms, theta, derivatives)
-        self._add_edges(terms, u, mass, None, 0.0 if self._cap.size else smoothing)
-
-    def _cost_names(self) -> list[str]:
-        return [cost.name for cost in (self._coupling, self._interaction) if cost]
-
-
-def inside_only(
-    cost: Callable[[Floats], Floats], exits: Exits | None
-) -> Callable[[Floats], Floats]:
-    """`cost`, blind to the players who have left, and zero for them."""
-    if exits is None:
-        return cost
-
-    def restricted(theta: Floats) -> Floats:
-        inside = theta.copy()
-        inside[:, exits.states] = 0.0
-        values = cost(inside)
-        values[:, exits.states] = 0.0
-        return values
-
-    return restricted
 
 
 def _shared_origins(links: Links, base: Floats, mobility: Floats) -> Ints:

@@ -6,11 +6,6 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from fastmfg._games.costs import LocalCost
-from fastmfg._games.custom.game import CustomGame
-from fastmfg._games.quadratic import BuiltinGame
-from fastmfg._problems.in_time import Problem
-from fastmfg._problems.stationary import NO_TIME, StationaryProblem
-from fastmfg._results.iterates import Paths
 from fastmfg._support.functions.reading import ChangedError, Reading, uneven_crowd
 from fastmfg.kernels.jit import Floats
 
@@ -26,43 +21,8 @@ _LEVELS = np.array([np.linspace(1, 0, 128, endpoint=False), np.geomspace(1e-2, 1
 
 
 class Witness:
-    def __init__(self, problem: Problem | StationaryProblem, paths: Paths) -> None:
-        game, theta = problem.game, np.atleast_2d(paths.theta)
-        self._readings: dict[str, Reading] = {}
-        if isinstance(game, CustomGame) and game._aggregates:
-            crowds = _crowds(theta)
-            times = problem.mesh.times if isinstance(problem, Problem) else NO_TIME
-            chosen = [*_spread(0, len(times) - 1, len(crowds) - 1), 0]
-            self._read("aggregates", game._aggregate, crowds, times[chosen])
-        if isinstance(game, BuiltinGame):
-            for cost in filter(None, (game._coupling, getattr(game, "_congestion", None))):
-                self._read_local(cost, theta)
-            if game._interaction:
-                self._read("interaction", game._interaction, _crowds(theta))
-        if isinstance(problem, Problem):
-            self._read_data_in_time(problem, theta)
-
-    def _read(self, name: str, function: Callable[..., Floats], *arguments: Floats) -> None:
-        reading = Reading(function, *arguments)
-        if reading.values is None:  # the last crowd is not the solution's, and may be inadmissible
-            reading = Reading(function, *(rows[:-1] for rows in arguments))
-        self._readings[name] = reading
-
-    def _read_local(self, cost: LocalCost, theta: Floats) -> None:
-        if cost.uniform:
-            crowds = theta.max() * _LEVELS
-        else:  # a threshold may matter only where each state is at its fullest
-            crowds = np.concatenate((theta.max(axis=0, keepdims=True), _crowds(theta)))
-        self._read(cost.name, functools.partial(_local_values, cost), crowds)
-
-    def _read_data_in_time(self, problem: Problem, theta: Floats) -> None:
-        if problem.terminal_coupling:
-            self._read("terminal_coupling", problem.terminal_coupling, _crowds(theta[-1:]))
-        if isinstance(problem.game, BuiltinGame) and problem.game._potential.varies:
-            potential, times = problem.game._potential, problem.mesh.times
-            sampled_at, rows = potential.latest
-            known = rows if np.array_equal(sampled_at, times) else None
-            self._readings["potential"] = Reading(potential.at, times, values=known)
+    def __init__(self, readings: dict[str, Reading]) -> None:
+        self._readings = readings
 
     def refuse_if_changed(self, wanted: str, names: Collection[str] | None = None) -> None:
         """Raise if one of the named functions has changed; by default, if any has."""
@@ -74,6 +34,31 @@ class Witness:
                     f"Read {wanted} before changing them, or give the function its own, "
                     "as in `lambda m, c=c: c * m`"
                 )
+
+
+def read_local(cost: LocalCost, theta: Floats) -> Reading:
+    if cost.uniform:
+        crowds = theta.max() * _LEVELS
+    else:  # a threshold may matter only where each state is at its fullest
+        crowds = np.concatenate((theta.max(axis=0, keepdims=True), _crowds(theta)))
+    return _read(functools.partial(_local_values, cost), crowds)
+
+
+def read_whole(
+    function: Callable[..., Floats], theta: Floats, times: Floats | None = None
+) -> Reading:
+    """A function of rows of θ and, if they are given, of their times."""
+    crowds = _crowds(theta)
+    if times is None:
+        return _read(function, crowds)
+    return _read(function, crowds, times[[*_spread(0, len(times) - 1, len(crowds) - 1), 0]])
+
+
+def _read(function: Callable[..., Floats], *arguments: Floats) -> Reading:
+    reading = Reading(function, *arguments)
+    if reading.values is None:  # the last crowd is not the solution's, and may be inadmissible
+        reading = Reading(function, *(rows[:-1] for rows in arguments))
+    return reading
 
 
 def _spread(first: int, last: int, count: int) -> list[int]:

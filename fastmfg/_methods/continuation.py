@@ -1,121 +1,92 @@
-"""What to try when Newton's method stalls: easier games first, then back to the real one."""
+"""Continuation: solve an easier game, and deform it step by step into the real one."""
 
-import contextlib
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
-from fastmfg._methods.newton.iteration import Solver
+from fastmfg._methods.newton.iteration import LINEAR, PATIENCE, Iteration, P
 from fastmfg._problems.deformation import Deformation
-from fastmfg._support.validation import CostError
 from fastmfg.kernels.jit import Floats
+
+_log = logging.getLogger("fastmfg")
 
 #: A family of games that leads to the real one as its parameter, the level, falls to 0.
 Path = Callable[[float], Deformation]
 
-# Games on the way need only be solved well enough to start the next.
-_WAYPOINT_TOL = 1e-3
+# The levels at which a path is entered, and how aloof players may start out.
+_ENTRIES, _MOST_ALOOF = (1.0, 30.0, 1000.0), 100.0
+# The factor by which the level falls adapts within these bounds; below the least, the path is lost.
+_LEAST_FACTOR, _FIRST_FACTOR, _MOST_FACTOR = 1.02, 3.0, 100.0
+# A level below this is as good as 0.
+_LEAST_LEVEL = 1e-12
 # Newton steps after which a path is given up.
 _MOST_STEPS = 300
 
 
-def _interior(level: float) -> Deformation:
-    return Deformation(smoothing=level, barrier=level**2, stragglers=0.1 * min(level, 1.0))
+def _stragglers(level: float) -> float:
+    return 0.1 * min(level, 1.0)
 
 
-def _barred(level: float) -> Deformation:
-    return replace(_indifferent(level), barrier=level)
+def interior(level: float) -> Deformation:
+    """Barriers round off the kinks of the rates, and keep θ positive."""
+    return Deformation(smoothing=level, barrier=level**2, stragglers=_stragglers(level))
 
 
-def _viscous_and_indifferent(level: float) -> Deformation:
-    return replace(_indifferent(level), stirring=level)
+def indifferent(level: float) -> Deformation:
+    """Players heed the crowd less."""
+    return Deformation(reaction=1 / (1 + level), stragglers=_stragglers(level))
 
 
-def _indifferent(level: float) -> Deformation:
-    return Deformation(reaction=1 / (1 + level), stragglers=0.1 * min(level, 1.0))
+def viscous(level: float) -> Deformation:
+    return replace(indifferent(level), stirring=level)
 
 
-def polish(solver: Solver, state: Floats, tol: float) -> bool:
-    """Near a solution, what is left is often only u where hardly anybody is."""
-    if solver.residual < _WAYPOINT_TOL:
-        with contextlib.suppress(CostError):
-            solver.play(state, 0.0)
-            return solver.solve(state, Deformation(), tol)
-    return False
+def barred(level: float) -> Deformation:
+    return replace(indifferent(level), barrier=level)
 
 
-def rescue(solver: Solver, state: Floats, tol: float) -> bool:
-    """Solve in place by continuation from a cold start, or after rounds of fictitious play."""
-    paths = [_interior, _viscous_and_indifferent, _indifferent]
-    if not solver.problem.game._continuous:
-        paths = [_viscous_and_indifferent, _barred]
-    for path in paths:
-        level = _enter(solver, state, solver.cold_start, path)
-        if level and _descend(solver, state, path, level, tol):
-            return True
-        if solver.at_rounding:
-            return False
-    state[:] = solver.cold_start()
-    return settle(solver, state, tol, (1, 3, 10, 30, 100))
+def follow(solver: Iteration[P], state: Floats, path: Path, tol: float) -> bool:
+    """Solve in place, from a cold start."""
+    level = _enter(solver, state, path)
+    return bool(level) and _descend(solver, state, path, level, tol)
 
 
-def settle(solver: Solver, state: Floats, tol: float, stops: tuple[int, ...]) -> bool:
-    """Fictitious play, which finds stable equilibria also of games that are not monotone.
-
-    Newton's method tries to finish after each number of rounds in `stops`.
-    """
-    with contextlib.suppress(CostError):
-        for played in range(1, stops[-1] + 1):
-            reached = state.copy()
-            solver.play(state, 2 / (played + 1))
-            if not np.isfinite(state).all():
-                state[:] = reached
-                break
-            if played in stops:
-                reached = state.copy()
-                if solver.solve(state, Deformation(), tol):
-                    return True
-                state[:] = reached
-    return False
-
-
-def _enter(solver: Solver, state: Floats, start: Callable[[], Floats], path: Path) -> float:
+def _enter(solver: Iteration[P], state: Floats, path: Path) -> float:
     """Solve some game on the path; return its level, or 0."""
-    for level in (1.0, 30.0, 1000.0):
+    for level in _ENTRIES:
         entry = path(level)
-        state[:] = start()
-        if solver.solve(state, entry, _WAYPOINT_TOL):
+        state[:] = solver.cold_start()
+        if solver.solve(state, entry, LINEAR):
             return level
 
         def aloof(distance: float, entry: Deformation = entry) -> Deformation:
             """The entry, with players who hardly heed the crowd or the target."""
             return replace(entry, reaction=entry.reaction / (1 + distance), lenience=distance)
 
-        state[:] = start()
-        if solver.solve(state, aloof(100.0), _WAYPOINT_TOL) and _descend(
-            solver, state, aloof, 100.0, _WAYPOINT_TOL
-        ):
+        state[:] = solver.cold_start()
+        entered = solver.solve(state, aloof(_MOST_ALOOF), LINEAR)
+        if entered and _descend(solver, state, aloof, _MOST_ALOOF, LINEAR):
             return level
     return 0.0
 
 
-def _descend(solver: Solver, state: Floats, path: Path, level: float, tol: float) -> bool:
+def _descend(solver: Iteration[P], state: Floats, path: Path, level: float, tol: float) -> bool:
     """Lower the level by factors that adapt, and leap to 0 once it no longer matters much."""
-    factor, leap, leapt_from, waypoint_tol = 3.0, False, math.inf, _WAYPOINT_TOL
+    factor, leap, leapt_from, waypoint_tol = _FIRST_FACTOR, False, math.inf, LINEAR
     last_step = solver.steps + _MOST_STEPS
-    while factor > 1.02 and solver.steps < last_step and not solver.at_rounding:
+    while factor > _LEAST_FACTOR and solver.steps < last_step and not solver.at_rounding:
         solved, before = state.copy(), solver.steps
-        trial = 0.0 if leap or level < 1e-12 else level / factor
-        patience = 8 if factor > 1.5 else 12
+        trial = 0.0 if leap or level < _LEAST_LEVEL else level / factor
+        _log.debug("continuation tries the level %.3g", trial)
+        patience = PATIENCE if factor > 1.5 else 3 * PATIENCE // 2
         if solver.solve(state, path(trial), waypoint_tol if trial else tol, patience=patience):
             if not trial:
                 return True
             spent = solver.steps - before
             level, leap = trial, spent <= 2 and 30 * trial < leapt_from
-            factor = min(factor ** (2 if spent <= 3 else 1.4 if spent <= 7 else 1), 100.0)
-        elif level < 1e-12:
+            factor = min(factor ** (2 if spent <= 3 else 1.4 if spent <= 7 else 1), _MOST_FACTOR)
+        elif level < _LEAST_LEVEL:
             return False
         else:
             state[:] = solved

@@ -26,6 +26,8 @@ class Monitor:
         self._history, self._recorded = np.empty((64, 2)), 0
         #: On the latest iterate that was examined. It may belong to an easier game on the way.
         self.verdict = UNUSABLE
+        #: Whether the iterates belong to another problem, which only gives a start.
+        self.on_detour = False
         #: Pairs of sweeps, those on coarse grids counted by their size.
         self.sweeps = 0.0
         #: Gives the latest state on the user's grid.
@@ -52,7 +54,8 @@ class Monitor:
             self.report()
 
     def record(self, verdict: Verdict) -> None:
-        self.verdict, residual = verdict, verdict.residual
+        residual = verdict.residual
+        self.verdict = Verdict.pending(residual) if self.on_detour else verdict
         if self._recorded and self._history[self._recorded - 1, 0] == self.iterations:
             self._recorded -= 1
         if self._recorded == len(self._history):

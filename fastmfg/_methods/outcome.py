@@ -1,11 +1,13 @@
 """What a method hands back."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from fastmfg._games.protocol import Mixing
+from fastmfg._problems.in_time import TimeProblem
 from fastmfg._problems.verdict import Verdict
 from fastmfg.kernels.jit import Floats
+
+OUT_OF_ITERATIONS = "max_iter was reached; raise it"
 
 
 @dataclass
@@ -20,7 +22,7 @@ class Outcome:
     #: What to warn the user of, even after convergence.
     remark: str = ""
     #: The problem that was solved, if the method had to change it.
-    problem: Any = None
+    problem: TimeProblem | None = None
     #: The last refusal of a user's function, if that is what stopped the method.
     refusal: ValueError | None = None
 

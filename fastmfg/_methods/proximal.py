@@ -9,7 +9,7 @@ At their limit nobody pays it, so the mixture is an exact equilibrium of the gam
 from dataclasses import replace
 
 from fastmfg._games.protocol import Mixing
-from fastmfg._methods.newton.iteration import Solver
+from fastmfg._methods.newton.iteration import LINEAR, Iteration, P
 from fastmfg._problems.deformation import Deformation
 from fastmfg.kernels.jit import Floats
 
@@ -18,25 +18,29 @@ _MOST_ROUNDS = 300
 _LEAST_WIDTH, _MOST_WIDTH = 1e-9, 1e6
 # A round that took no more Newton steps than this was easier than it needed to be.
 _EASY = 4
+# The width changes by these factors after an easy round, a hard one, and one that failed.
+_AFTER_EASY, _AFTER_HARD, _AFTER_FAILURE = 0.25, 0.8, 3.0
+# A round is solved to this share of the last one's error in the game as stated.
+_ACCURACY = 0.01
 
 
-def mix_actions(solver: Solver, state: Floats, mixing: Mixing, tol: float) -> Mixing | None:
+def mix_actions(solver: Iteration[P], state: Floats, mixing: Mixing, tol: float) -> Mixing | None:
     """Iterate in place from a best response. Return the mixture that the state belongs to."""
     scale, settled, error = mixing.scale, None, 1.0
     for _ in range(_MOST_ROUNDS):
         start, before = state.copy(), solver.steps
-        wanted = min(max(0.01 * error, 0.3 * tol), 1e-3)
-        if solver.solve(state, Deformation(mixing=mixing), wanted, patience=4):
+        wanted = min(max(_ACCURACY * error, 0.3 * tol), LINEAR)
+        if solver.solve(state, Deformation(mixing=mixing), wanted, patience=_EASY):
             centre, settled = solver.rates.copy(), replace(mixing, charged=False)
             solver.measure(state, Deformation(mixing=settled))
             error = solver.examine(state, tol)
             if solver.verdict.converged:
                 break
-            factor = 0.25 if solver.steps - before <= _EASY else 0.8
+            factor = _AFTER_EASY if solver.steps - before <= _EASY else _AFTER_HARD
             width = max(factor * mixing.width, _LEAST_WIDTH * scale)
             mixing = replace(mixing, centre=centre, width=width)
         elif mixing.width < _MOST_WIDTH * scale:
-            state[:], mixing = start, replace(mixing, width=3 * mixing.width)
+            state[:], mixing = start, replace(mixing, width=_AFTER_FAILURE * mixing.width)
         else:
             state[:] = start
             break

@@ -1,13 +1,11 @@
 """One player against a given crowd: best responses, and exploitability."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fastmfg._games.protocol import Mixing
 from fastmfg._problems.deformation import Deformation
-from fastmfg._problems.equations import Equations
-from fastmfg._problems.in_time import Problem
+from fastmfg._problems.equations import TerminalEquations
+from fastmfg._problems.in_time import TerminalProblem, TimeProblem
 from fastmfg._problems.sweeps import Sweeps
 from fastmfg._support.validation import CostError
 from fastmfg._support.vectors import Workspace, peaks
@@ -59,14 +57,15 @@ def follow_rates(
             return
 
 
-def exploitability(problem: Problem, state: Floats, mixing: Mixing | None = None) -> float:
+def exploitability(problem: TerminalProblem, state: Floats, mixing: Mixing | None = None) -> float:
     """The mean cost saved by a best response to the crowd that the state's own rates produce.
 
     It is below zero only if those rates are better than any that players can choose.
     """
-    if problem.target is not None:
-        problem = replace(problem, terminal=state[0, -1].copy(), target=None)
-    sweeps, deformation = Sweeps(Equations(problem, Workspace())), Deformation(mixing=mixing)
+    sweeps, deformation = (
+        Sweeps(TerminalEquations(problem, Workspace())),
+        Deformation(mixing=mixing),
+    )
     state = state.copy()
     try:
         # The rates stay those of the solution. Were they to follow the new crowd, an equilibrium
@@ -82,10 +81,10 @@ def exploitability(problem: Problem, state: Floats, mixing: Mixing | None = None
     return 0.0 if -rounding <= saved < 0 else saved
 
 
-def _mean(problem: Problem, u: Floats) -> float:
+def _mean(problem: TimeProblem, u: Floats) -> float:
     """The mean of u over all players, each at the time of entering."""
     total, mass = problem.initial @ u[0], problem.initial.sum()
-    if (inflow := problem.game._inflow) is not None:
+    if (inflow := problem.game.inflow) is not None:
         total += problem.mesh.flow_step @ (problem.mesh.stage_u(u) * inflow).sum(axis=1)
         mass += problem.mesh.horizon * inflow.sum()
     return float(total / mass)

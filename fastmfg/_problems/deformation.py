@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fastmfg._games.protocol import Game, Mixing, Terms
+from fastmfg._games.protocol import DiscreteGame, Mixing, Point, Terms
 from fastmfg._support.vectors import clear
 from fastmfg.kernels import operators
 from fastmfg.kernels.jit import Floats
@@ -38,21 +38,20 @@ class Deformation:
         return self.reaction * theta + (1 - self.reaction) / theta.shape[-1]
 
     def evaluate(
-        self, game: Game, terms: Terms, u: Floats, theta: Floats, derivatives: bool = True
+        self, game: DiscreteGame, terms: Terms, u: Floats, theta: Floats, derivatives: bool = True
     ) -> None:
         """Fill `terms` for the deformed game."""
-        game._evaluate(
-            terms, u, self.seen(theta), theta, derivatives=derivatives, smoothing=self.smoothing,
-            mixing=self.mixing,
-        )  # fmt: skip
+        game.evaluate(
+            terms, Point(u, self.seen(theta), theta, self.smoothing, self.mixing), derivatives
+        )
         if self.mixing and not self.mixing.charged:  # the mixture is given, and does not follow u
             clear(terms.curvature)
             terms.cross = None
         if self.stirring:
-            extra = self.stirring * game._stirring()[None]
+            extra = self.stirring * game.mobility()[None]
             terms.rates += extra
-            game._links.apply(operators.generator, extra, u, 1.0, terms.h)
-            game._links.apply(operators.transport, extra, theta, 1.0, terms.flow)
+            game.links.apply(operators.generator, extra, u, 1.0, terms.h)
+            game.links.apply(operators.transport, extra, theta, 1.0, terms.flow)
         if self.reaction != 1 and derivatives:
             terms.slope *= self.reaction
             if terms.crowding is not None:

@@ -1,17 +1,17 @@
 """What a game's graph alone says about where players can go."""
 
 import contextlib
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
-from fastmfg._games.protocol import Game
+from fastmfg._games.protocol import DiscreteGame
 from fastmfg._problems.best_response import respond_best
 from fastmfg._problems.deformation import Deformation
-from fastmfg._problems.equations import Equations
-from fastmfg._problems.in_time import Problem
+from fastmfg._problems.equations import TerminalEquations
+from fastmfg._problems.in_time import TerminalProblem
+from fastmfg._problems.planning import PlanningProblem
 from fastmfg._problems.sweeps import Sweeps
 from fastmfg._support.validation import CostError
 from fastmfg._support.vectors import Workspace
@@ -22,15 +22,14 @@ _UNITS = 2**30
 _OVERRIDING = 1e30
 
 
-def refuse_unreachable(problem: Problem) -> None:
+def refuse_unreachable(problem: PlanningProblem) -> None:
     """Raise if no rates on the game's edges can carry the initial distribution to the target."""
     game, target = problem.game, problem.target
-    assert target is not None
     beyond = (target > 0) & ~problem.reachable()
     if beyond.any():
-        state = game._space.describe(int(np.argmax(beyond)))
+        state = game.space.describe(int(np.argmax(beyond)))
         raise ValueError(f"target is unreachable: no path leads from initial to {state}")
-    graph = game._links.matrix(game._edges()).tocoo()
+    graph = game.links.matrix(game.edges()).tocoo()
     count, part = connected_components(graph, connection="strong")
     if count == 1:
         return
@@ -50,12 +49,13 @@ def refuse_unreachable(problem: Problem) -> None:
         )
 
 
-def explain_failed_plan(problem: Problem, state: Floats) -> str:
+def explain_failed_plan(problem: PlanningProblem, state: Floats) -> str:
     """What is known about a target that a method did not reach."""
-    assert problem.target is not None
+    quadratic = problem.game.quadratic()
+    bounded = quadratic and quadratic.cap is not None
     with contextlib.suppress(CostError):
         for cost in (state[0, -1], state[1, -1] - problem.target, problem.initial - problem.target):
-            if problem.game._bounds_rates() and _separates(problem, cost):
+            if bounded and _separates(problem, cost):
                 return (
                     "the target is unreachable: max_rates does not let the players get there "
                     "within the horizon"
@@ -68,24 +68,23 @@ def explain_failed_plan(problem: Problem, state: Floats) -> str:
     return ""
 
 
-def _separates(problem: Problem, cost: Floats) -> bool:
+def _separates(problem: PlanningProblem, cost: Floats) -> bool:
     """Whether the target has a lower mean of this final cost than any rates can bring about."""
-    assert problem.target is not None
     if not 0 < np.ptp(cost) < np.inf:
         return False
     cost = _OVERRIDING * (cost - cost @ problem.target) / np.ptp(cost)
-    racing = replace(problem, terminal=cost, target=None)
+    racing = TerminalProblem(problem.game, problem.mesh, problem.initial, cost)
     state = racing.cold_start()
-    respond_best(Sweeps(Equations(racing, Workspace())), state, Deformation())
+    respond_best(Sweeps(TerminalEquations(racing, Workspace())), state, Deformation())
     least = problem.initial @ state[0, 0] / problem.mesh.fading(problem.game.discount)[0]
     return bool(least > 1e-4 * _OVERRIDING)
 
 
-def describe_components(game: Game, theta: Floats) -> str:
+def describe_components(game: DiscreteGame, theta: Floats) -> str:
     """What to tell the user about k in a stationary game whose graph falls apart."""
-    if game._links.lattice and game.grid:
+    if game.links.lattice and game.space.grid:
         return ""
-    count, part = connected_components(game._links.matrix(game._edges()), connection="weak")
+    count, part = connected_components(game.links.matrix(game.edges()), connection="weak")
     if count == 1:
         return ""
     remark = f"the game has {count} separate components"
@@ -95,7 +94,7 @@ def describe_components(game: Game, theta: Floats) -> str:
     else:
         remark += "; the mass is split so that those in use share k"
     if len(empty) and not game.discount:
-        example = game._space.describe(int(np.argmax(part == empty[0])))
+        example = game.space.describe(int(np.argmax(part == empty[0])))
         remark += (
             f"; k is not the same in all: {len(empty)} would cost more and stay empty, "
             f"such as the component of {example}"

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from fastmfg._games.protocol import CoarseLevel, Game, Mixing, Terms
+from fastmfg._games.protocol import CoarseLevel, DiscreteGame, Point, Terms
 from fastmfg._states.links import reached_from
 from fastmfg.kernels.jit import Flags, Floats, Ints
 
@@ -26,18 +26,18 @@ def _leading_to(graph: sp.csr_array, goals: Flags) -> Flags:
 
 @dataclass(frozen=True)
 class StationaryProblem:
-    game: Game
+    game: DiscreteGame
     #: States whose cost is infinite. `game` has no way into them, and treats them as exits.
     doomed: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
     @property
     def ergodic(self) -> bool:
         """Whether players pay for ever and in full, so that only k and differences of u count."""
-        return not (self.game.discount or self.game._exits)
+        return not (self.game.discount or self.game.exits)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return 2, 1, self.game._space.size
+        return 2, 1, self.game.space.size
 
     def state(self, u: Floats, theta: Floats) -> Floats:
         state = np.empty(self.shape)
@@ -46,7 +46,7 @@ class StationaryProblem:
         return state
 
     def impose_data(self, state: Floats) -> None:
-        if exits := self.game._exits:
+        if exits := self.game.exits:
             state[0, 0, exits.states], state[1, 0, exits.states] = exits.cost, 0.0
         else:
             state[1] /= state[1].sum()
@@ -54,7 +54,7 @@ class StationaryProblem:
     def centred(self, state: Floats) -> Floats:
         """u without the constant that k stands for, whose rounding could swallow the costs."""
         u, theta = state[:, 0]
-        if self.game._exits:
+        if self.game.exits:
             return u
         u = u - u[np.argmax(theta)]
         return u - theta @ u / theta.sum()
@@ -63,11 +63,12 @@ class StationaryProblem:
         size = self.shape[2]
         return self.state(np.zeros(size), np.full(size, 1 / size))
 
-    def mixing(self, state: Floats) -> Mixing | None:
-        return self.game._mixing(state[0], state[1], NO_TIME)
+    @property
+    def times(self) -> Floats:
+        return NO_TIME
 
-    def ladder(self) -> list[CoarseLevel]:
-        return self.game._ladder()
+    def stages(self, state: Floats) -> tuple[Floats, Floats]:
+        return state[0], state[1]
 
     def coarsened(self, level: CoarseLevel) -> "StationaryProblem":
         return StationaryProblem(level.game)
@@ -75,24 +76,24 @@ class StationaryProblem:
     @functools.cached_property
     def exits(self) -> Flags:
         flags = np.zeros(self.shape[2], bool)
-        if self.game._exits:
-            flags[self.game._exits.states] = True
+        if self.game.exits:
+            flags[self.game.exits.states] = True
         return flags
 
     @functools.cached_property
     def flat_terms(self) -> Terms:
         """The terms at a flat u and a uniform θ, which show the game's scales."""
-        size = self.shape[2]
-        return self.game._terms(np.zeros((1, size)), np.full((1, size), 1 / size), NO_TIME)
+        even = np.full(self.shape[1:], 1 / self.shape[2])
+        return self.game.terms(Point(0 * even, even, even), NO_TIME, derivatives=True)
 
     @functools.cached_property
     def weak(self) -> bool:
         """Whether some states can stay empty at a cost above k; else h - ρu = k holds in all."""
-        game, links = self.game, self.game._links
+        game, links = self.game, self.game.links
         if not self.ergodic:
             return False
         idle = self.flat_terms.rates[0]
-        if game.grid and links.lattice and (idle[:, links.used] > 0).all():
+        if game.space.grid and links.lattice and (idle[:, links.used] > 0).all():
             return False
         part = connected_components(links.matrix(idle), connection="strong")[1]
         return len(np.unique(part[~self.deserted])) > 1 or self._tempts(self.deserted)
@@ -100,10 +101,10 @@ class StationaryProblem:
     @functools.cached_property
     def deserted(self) -> Flags:
         """The exits, and the states that players are forced out of with no way back."""
-        game, links, forced = self.game, self.game._links, self.game._forced_rates()
-        if game._exits or forced is None or not forced.any() or game.grid:
+        game, links, forced = self.game, self.game.links, self.game.forced_rates()
+        if game.exits or forced is None or not forced.any() or game.space.grid:
             return self.exits
-        part = connected_components(links.matrix(game._edges()), connection="strong")[1]
+        part = connected_components(links.matrix(game.edges()), connection="strong")[1]
         leaking = np.zeros(links.size, bool)
         leaking[links.ends[(forced > 0) & (part[links.ends] != part[links.ends[::-1]])]] = True
         deserted = _leading_to(links.matrix(forced), leaking)
@@ -112,16 +113,16 @@ class StationaryProblem:
 
     def _tempts(self, states: Flags) -> bool:
         """Whether some edge enters these states from outside."""
-        ends = self.game._links.ends
-        return bool(((self.game._edges() > 0) & ~states[ends] & states[ends[::-1]]).any())
+        ends = self.game.links.ends
+        return bool(((self.game.edges() > 0) & ~states[ends] & states[ends[::-1]]).any())
 
     def slowest_rate(self, theta: Floats, pace: float) -> float:
         """The inverse of the time over which errors add up, as far as the game shows it."""
         game = self.game
-        if game._inflow is not None:
+        if game.inflow is not None:
             # By Little's law this is the mean stay; where nobody is, it may be far longer.
-            return game.discount or 1e-4 * min(pace, game._inflow.sum() / max(theta.sum(), 1e-100))
-        if game.discount or game.grid:
+            return game.discount or 1e-4 * min(pace, game.inflow.sum() / max(theta.sum(), 1e-100))
+        if game.discount or game.space.grid:
             return game.discount or pace
         idle = self.flat_terms.rates
         return max(idle[idle > 0].min(initial=pace), 1e-12 * pace)
@@ -129,54 +130,54 @@ class StationaryProblem:
     def balance(self, state: Floats) -> None:
         """Scale a nearly stationary θ, within its error, so that as many leave as enter."""
         game = self.game
-        if game._exits is None or game._inflow is None:
+        if game.exits is None or game.inflow is None:
             return
         for _ in range(50):  # rates may depend on θ
-            flow = game._terms(state[0], state[1], NO_TIME, derivatives=False).flow
-            ratio = game._inflow.sum() / flow[0, self.exits].sum()
+            flow = game.terms(Point(state[0], state[1], state[1]), NO_TIME).flow
+            ratio = game.inflow.sum() / flow[0, self.exits].sum()
             if not 1e-14 < abs(ratio - 1) < 1e-6:
                 break
             state[1] *= ratio
 
 
-def stationary_problem(game: Game) -> StationaryProblem:
+def stationary_problem(game: DiscreteGame) -> StationaryProblem:
     """Refuse a game in which not all who enter can leave, and set its dead ends apart."""
-    if game._exits and game._inflow is None:
+    if game.exits and game.inflow is None:
         raise ValueError("a stationary game with exits needs inflow, or it is empty")
     problem = StationaryProblem(game)
-    if game._inflow is None:
+    if game.inflow is None:
         return problem
-    if not game._exits:
+    if not game.exits:
         raise ValueError("a stationary game with inflow needs exits, or its mass grows for ever")
     trapped = _never_sure_to_reach(game, problem.exits)
-    if (stuck := trapped & (game._inflow > 0)).any():
+    if (stuck := trapped & (game.inflow > 0)).any():
         raise ValueError(
-            f"inflow enters {game._space.describe(int(np.argmax(stuck)))}, from which no path "
+            f"inflow enters {game.space.describe(int(np.argmax(stuck)))}, from which no path "
             "is sure to lead to one of the exits"
         )
     if game.discount or not trapped.any():
         return problem
     # Nobody can be in a dead end, so its costs are those of an empty state, and are paid for ever.
-    dead = ~_leading_to(game._links.matrix(game._edges()), problem.exits)
+    dead = ~_leading_to(game.links.matrix(game.edges()), problem.exits)
     crowd = np.where(trapped, 0.0, 1 / len(dead))[None]
-    costs = game._terms(np.zeros(crowd.shape), crowd, NO_TIME, derivatives=False).h[0]
+    costs = game.terms(Point(0 * crowd, crowd, crowd), NO_TIME).h[0]
     if (gaining := dead & (costs < 0)).any():
         raise ValueError(
-            f"{game._space.describe(int(np.argmax(gaining)))} has a negative cost and no path to "
+            f"{game.space.describe(int(np.argmax(gaining)))} has a negative cost and no path to "
             "an exit, so players would stay for ever; give the game a discount"
         )
-    free = dead & ~_leading_to(game._links.matrix(_forced(game)), costs > 0)
+    free = dead & ~_leading_to(game.links.matrix(_forced(game)), costs > 0)
     doomed = np.flatnonzero(_never_sure_to_reach(game, problem.exits | free))
-    return StationaryProblem(game._without(doomed, np.flatnonzero(free)), doomed)
+    return StationaryProblem(game.without(doomed, np.flatnonzero(free)), doomed)
 
 
-def _forced(game: Game) -> Floats | float:
-    return 0.0 if (forced := game._forced_rates()) is None else forced
+def _forced(game: DiscreteGame) -> Floats | float:
+    return 0.0 if (forced := game.forced_rates()) is None else forced
 
 
-def _never_sure_to_reach(game: Game, goals: Flags) -> Flags:
+def _never_sure_to_reach(game: DiscreteGame, goals: Flags) -> Flags:
     """The states from which no choice of rates reaches the goals with probability 1."""
-    links, edges, lost = game._links, game._edges(), np.zeros(len(goals), bool)
+    links, edges, lost = game.links, game.edges(), np.zeros(len(goals), bool)
     while (cut_off := ~(_leading_to(links.matrix(edges * ~lost[links.ends]), goals) | lost)).any():
         lost = _leading_to(links.matrix(_forced(game)), lost | cut_off)
     return lost

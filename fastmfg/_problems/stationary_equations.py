@@ -8,7 +8,7 @@ from fastmfg._games.protocol import Mixing, Terms
 from fastmfg._linear.choice import choose_sweeper
 from fastmfg._problems.best_response import Settling, exploitability
 from fastmfg._problems.deformation import Deformation
-from fastmfg._problems.in_time import Problem
+from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.schemes import TimeMesh
 from fastmfg._problems.stationary import NO_TIME, StationaryProblem
 from fastmfg._support.vectors import Workspace
@@ -19,7 +19,7 @@ class StationaryEquations:
     """After `evaluate`, `defect` holds h - ρu - k and the net flow."""
 
     def __init__(self, problem: StationaryProblem, workspace: Workspace) -> None:
-        self.problem, self.game, self.links = problem, problem.game, problem.game._links
+        self.problem, self.game, self.links = problem, problem.game, problem.game.links
         self.defect = np.empty((2, self.links.size))
         self.terms = Terms.allocate(
             self.links, NO_TIME, workspace, self.defect[:1], self.defect[1:]
@@ -29,12 +29,12 @@ class StationaryEquations:
         self.sweep_count = 0
         # The largest sizes come from the game, so that no wild iterate can excuse its own errors.
         flat, uniform = problem.flat_terms, np.full(self.links.size, 1 / self.links.size)
-        costs = flat.h[0] - (0.0 if self.game._exits else flat.h.mean())
+        costs = flat.h[0] - (0.0 if self.game.exits else flat.h.mean())
         self.largest_cost = self._cost_size(flat, costs, uniform) + 1e-4 * np.abs(flat.h).mean()
-        mobility = max(flat.curvature.sum(), self.game._stirring().sum() / self.links.size)
-        if self.game._exits and self.game._inflow is not None:
+        mobility = max(flat.curvature.sum(), self.game.mobility().sum() / self.links.size)
+        if self.game.exits and self.game.inflow is not None:
             self.largest_cost += (
-                np.ptp(self.game._exits.cost) + self.largest_cost * self.game._inflow.sum()
+                np.ptp(self.game.exits.cost) + self.largest_cost * self.game.inflow.sum()
             )
         speed = flat.rates.sum() / self.links.size + math.sqrt(mobility * self.largest_cost)
         #: The game's natural sizes: a slow rate, a cost per unit of time, and a value.
@@ -48,7 +48,7 @@ class StationaryEquations:
         deformation.evaluate(game, self.terms, state[0], state[1], derivatives)
         if game.discount:
             value -= game.discount * self.problem.centred(state)
-        if not game._exits:
+        if not game.exits:
             self.k = (theta * value).sum() / theta.sum()
             value -= self.k
         self.barrier = deformation.barrier / len(u)
@@ -56,11 +56,11 @@ class StationaryEquations:
             flow -= self.barrier * u
             flow[self.problem.deserted] = 0.0
             # Under θ, the barrier's share of h - ρu averages to this.
-            value += 0.0 if game._exits else self.barrier * (~self.problem.deserted).sum()
-        if game._exits and game._inflow is not None:
-            self.leaving = game._exits.totals(flow[game._exits.states]).sum()
-            flow += game._inflow
-            self.defect[:, game._exits.states] = 0.0
+            value += 0.0 if game.exits else self.barrier * (~self.problem.deserted).sum()
+        if game.exits and game.inflow is not None:
+            self.leaving = game.exits.totals(flow[game.exits.states]).sum()
+            flow += game.inflow
+            self.defect[:, game.exits.states] = 0.0
 
     def take_scales(self, state: Floats) -> None:
         """Set `cost_size` and `u_size`, by which methods weigh their steps at this state."""
@@ -94,8 +94,8 @@ class StationaryEquations:
         y = np.zeros((2, len(r)))
         np.divide(r, self._shift, out=y[int(transposed)])
         self.sweeper.sweep(y, transposed)
-        if self.game._exits:
-            y[:, self.game._exits.states] = 0.0
+        if self.game.exits:
+            y[:, self.game.exits.states] = 0.0
         return y[int(transposed)]
 
     def solve(self, r: Floats, transposed: bool) -> Floats:
@@ -120,10 +120,10 @@ class StationaryEquations:
             value -= game.discount * u
             # Constants change nothing, and those of the best state do not swallow small costs.
             best = np.argmin(np.where(u == u.min(), value, np.inf))
-            value -= 0.0 if game._exits else value[best]
+            value -= 0.0 if game.exits else value[best]
             self.factor(game.discount + shifts[min(step, len(shifts) - 1)] * self.pace)
             change = self.sweep(value, False)
-            change -= 0.0 if game._exits else change[best] + u[best]
+            change -= 0.0 if game.exits else change[best] + u[best]
             u += change
             if settling.done(change, u):
                 break
@@ -149,6 +149,6 @@ class StationaryEquations:
         u = self.problem.centred(state) + (self.k / game.discount if game.discount else 0.0)
         mesh = TimeMesh("implicit", horizon, 1)
         mesh.times = NO_TIME
-        problem = Problem(game, mesh, theta, u)
+        problem = TerminalProblem(game, mesh, theta, u)
         saved = exploitability(problem, problem.state(u, theta), mixing)
         return saved / horizon if self.problem.ergodic else saved

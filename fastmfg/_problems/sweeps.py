@@ -51,8 +51,7 @@ class Sweeps:
         """One step of policy iteration on u, for a fixed θ. Returns what it subtracted."""
         self.equations.evaluate(state, deformation, derivatives=False)
         change = self.equations.residual[0]
-        if self.equations.problem.target is not None:
-            change[-1] = 0.0
+        self.equations.prepare_sweep(change)
         self.factor()
         self.backward.sweep(change, False)
         combine(-1.0, change, 1.0, state[0])

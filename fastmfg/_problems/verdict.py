@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastmfg._games.protocol import Game, Terms
+from fastmfg._games.protocol import DiscreteGame, Point, Terms
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.stationary import NO_TIME
 from fastmfg._problems.stationary_equations import StationaryEquations
@@ -47,9 +47,14 @@ class Verdict:
     residual: float
     converged: bool
 
+    @classmethod
+    def pending(cls, estimate: float) -> "Verdict":
+        """For an iterate that no judge has examined in the problem as stated."""
+        return cls(estimate, converged=False)
+
 
 #: The verdict on a state at which the game cannot be evaluated.
-UNUSABLE = Verdict(math.inf, False)
+UNUSABLE = Verdict.pending(math.inf)
 
 
 class Judge(abc.ABC):
@@ -80,10 +85,10 @@ class Judge(abc.ABC):
     def _decide(self, residual: float, tol: float) -> Verdict:
         return Verdict(residual, residual <= tol and self._deformation.as_stated)
 
-    def _loss(self, game: Game, u: Floats, theta: Floats, times: Floats) -> Floats:
+    def _loss(self, game: DiscreteGame, u: Floats, theta: Floats, times: Floats) -> Floats:
         """What the mixture costs per unit of time beyond the best action: 0 if its actions tie."""
         mixed, best = (
-            game._terms(u, theta, times, derivatives=False, mixing=mixing).h
+            game.terms(Point(u, theta, theta, mixing=mixing), times).h
             for mixing in (self._deformation.mixing, None)
         )
         return mixed - best
@@ -136,8 +141,7 @@ class TimeJudge(Judge):
     def _estimate(self, state: Floats, deformation: Deformation) -> float:
         equations, sweeps, move = self._equations, self._sweeps, self._equations.residual
         equations.evaluate(state, deformation)
-        if self._problem.target is not None:
-            move[0, -1] = 0.0
+        equations.prepare_sweep(move[0])
         sweeps.factor()
         if not sweeps.exact:
             assign(self._vector(2), move)
@@ -153,7 +157,7 @@ class TimeJudge(Judge):
             self._equations.missed,
             self._mass_error(state[1]),
         )
-        if residual <= tol and self._deformation.as_stated and not self._problem.game._continuous:
+        if residual <= tol and self._deformation.as_stated and not self._problem.game.continuous:
             residual = _largest(residual, self._regret(state, move[0], tol))
             if not residual <= tol:
                 self._estimate(state, self._deformation)
@@ -169,8 +173,7 @@ class TimeJudge(Judge):
         equations.evaluate(state, self._deformation)
         equations.jacobian(step, change)
         combine(1.0, equations.residual, -1.0, change)
-        if self._problem.target is not None:
-            change[0, -1] = 0.0
+        equations.prepare_sweep(change[0])
         self._sweeps.apply(change[0], change[1])
         residual = _largest(
             _LENIENCE * self.error_after(step[0], step[1]),
@@ -178,7 +181,7 @@ class TimeJudge(Judge):
             equations.missed,
             self._mass_error(state[1]),
         )
-        if residual <= tol and self._deformation.as_stated and not self._problem.game._continuous:
+        if residual <= tol and self._deformation.as_stated and not self._problem.game.continuous:
             residual = _largest(residual, self._regret(state, step[0], tol))
         self._estimate(state, self._deformation)
         return self._decide(_finite_or_inf(residual), tol)
@@ -223,7 +226,7 @@ class TimeJudge(Judge):
         if self._deformation.mixing is None:
             return error
         mesh, loss = self._problem.mesh, np.zeros(move.shape)
-        stage = mesh.stage_u(state[0]), mesh.stage_theta(state[1])
+        stage = self._problem.stages(state)
         loss[:-1] = max(mesh.horizon, 1.0) * self._loss(self._problem.game, *stage, mesh.times)
         return _largest(error, self._relative(loss))
 
@@ -250,7 +253,7 @@ class TimeJudge(Judge):
 
     def _inside(self, theta: Floats) -> Floats:
         """The largest entry at each time, but for those who have left."""
-        exits = self._problem.game._exits
+        exits = self._problem.game.exits
         if exits is None:
             return peaks(theta)
         left = theta[:, exits.states]
@@ -325,7 +328,7 @@ class StationaryJudge(Judge):
         equations, game = self._equations, self._problem.game
         terms, weights = equations.terms, np.abs(theta) / max(np.abs(theta).sum(), 1e-100)
         beyond_k = equations.defect[0] + game.discount * u
-        beyond_k -= game._links.generator(terms.rates, u[None])[0]
+        beyond_k -= game.links.generator(terms.rates, u[None])[0]
         own = np.abs(beyond_k + equations.k)
         costs = np.minimum(np.abs(beyond_k), own) if game.discount else np.abs(beyond_k)
         costs += _CANCELLED * own + equations.stakes(terms, theta)
@@ -353,10 +356,10 @@ class StationaryJudge(Judge):
             if not problem.ergodic:
                 shift, sizes = slow, self._u_sizes(problem.centred(state), slow)
                 residual = _largest(residual, _ratio(equations.solve(self._value, False), sizes))
-            if not problem.game.discount or problem.game._exits:
+            if not problem.game.discount or problem.game.exits:
                 error = equations.solve(equations.defect[1], True)
                 residual = _largest(residual, _ratio(error, self._theta_size))
-        if residual <= tol and self._deformation.as_stated and not problem.game._continuous:
+        if residual <= tol and self._deformation.as_stated and not problem.game.continuous:
             residual = _largest(residual, self._regret(state, shift, sizes, tol))
             self._estimate(state, self._deformation)
         return residual
@@ -373,9 +376,9 @@ class StationaryJudge(Judge):
 
     def _mass_error(self, theta: Floats) -> float:
         game = self._problem.game
-        if game._inflow is None:
+        if game.inflow is None:
             return abs(theta.sum() - 1)
-        return abs(self._equations.leaving / game._inflow.sum() - 1)
+        return abs(self._equations.leaving / game.inflow.sum() - 1)
 
     def _regret(self, state: Floats, shift: float, sizes: Floats, tol: float) -> float:
         """How far u is from the best response over one implicit step that ends in u."""

@@ -1,20 +1,18 @@
 """A solution as an xarray Dataset."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from fastmfg._results.record import Record
 from fastmfg._support.extras import require
-
-if TYPE_CHECKING:
-    from fastmfg._results.solution import Solution
 
 # NumPy 1 has no type to which tuples can be cast.
 _TEXT = getattr(np.dtypes, "StringDType", None)
 
 
-def to_xarray(solution: "Solution") -> Any:
+def to_xarray(solution: Record) -> Any:
     xarray, grid = require("xarray", "to_xarray"), solution.grid
     coordinates: dict[str, Any]
     if grid:

@@ -6,14 +6,13 @@ import os
 import stat
 import zipfile
 import zlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastmfg._results.iterates import Paths
-from fastmfg._results.solution import Solution
+from fastmfg._results.record import Contents, Facts, Paths, Record
 from fastmfg._states.grid import Grid
 from fastmfg._states.space import Space
 from fastmfg._support.replacing import replacing
@@ -23,14 +22,19 @@ FORMAT, VERSION = "fastmfg solution", 1
 _FACTS = ("converged", "residual", "iterations", "sweeps", "method", "scheme")
 
 
-def save(solution: Solution, path: str | os.PathLike[str], overwrite: bool) -> None:
+def write(
+    solution: Record,
+    exploitability: Callable[[], float | None],
+    path: str | os.PathLike[str],
+    overwrite: bool,
+) -> None:
     path = _destination(Path(path).expanduser(), overwrite)
     grid = solution.grid
     header = {
         "format": FORMAT,
         "version": VERSION,
         **{name: getattr(solution, name) for name in (*_FACTS, "k")},
-        "exploitability": solution._exploitability_to_save(),
+        "exploitability": exploitability(),
         "exits": _plain(solution.exits),
         "labels": _plain(solution.labels),
         "grid": grid and {"shape": grid.shape, "bounds": grid.bounds, "boundary": grid.boundary},
@@ -71,14 +75,13 @@ def _require_replaceable(path: Path, overwrite: bool) -> None:
         raise PermissionError(f"path: {path} is read-only; pass overwrite=True to replace it")
 
 
-def load(path: str | os.PathLike[str]) -> Solution:
-    """Read a file written by `Solution.save`. Nothing in it is ever run as code."""
+def read(path: str | os.PathLike[str]) -> Contents:
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = _header(archive)
                 if header["version"] <= VERSION:
-                    return _solution(header, dict(archive))
+                    return _contents(header, dict(archive))
         except _DAMAGE as error:
             raise ValueError(
                 f"{os.fspath(path)} is not a fastmfg solution file, or is truncated or damaged "
@@ -91,9 +94,17 @@ def load(path: str | os.PathLike[str]) -> Solution:
 
 
 _DAMAGE = (
-    zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, IndexError, TypeError, ValueError,
-    NotImplementedError, RuntimeError,
-)  # fmt: skip
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    KeyError,
+    IndexError,
+    TypeError,
+    ValueError,
+    NotImplementedError,
+    RuntimeError,
+)
 
 
 def _header(archive: Any) -> dict[str, Any]:
@@ -112,15 +123,15 @@ def _holds_solution(path: Path) -> bool:
     return True
 
 
-def _solution(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
+def _contents(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
     t, u, theta = arrays.get("t"), arrays["u"], arrays["theta"]
     states = Grid(**header["grid"], mask=arrays.get("mask")) if header["grid"] else u.shape[-1]
     space = Space(states, _hashable(header["labels"]))
     if not u.shape == theta.shape == (space.shape if t is None else (len(t), *space.shape)):
         raise ValueError("its arrays do not fit together")
     paths = Paths(t, space.compress(u), space.compress(theta), header["k"], arrays.get("exit_mass"))
-    facts = {name: header[name] for name in (*_FACTS, "exploitability")}
-    return Solution(space, paths, _hashable(header["exits"]), history=arrays["history"], **facts)
+    facts = Facts(**{name: header[name] for name in _FACTS}, history=arrays["history"])
+    return Contents(space, paths, _hashable(header["exits"]), facts, header["exploitability"])
 
 
 def _plain(label: Hashable) -> Any:

@@ -4,22 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from fastmfg._problems.in_time import Problem
-from fastmfg._problems.stationary import StationaryProblem
+from fastmfg._problems.in_time import TimeProblem
+from fastmfg._problems.protocol import Problem
 from fastmfg._results.solution import Solution
 from fastmfg._states.resample import Resampler
 from fastmfg._states.space import Space
 from fastmfg.kernels.jit import Floats
 
 
-def read_guess(guess: Any, problem: Problem | StationaryProblem, *, positive: bool) -> Floats:
+def read_guess(guess: Any, problem: Problem, *, positive: bool) -> Floats:
     """A `positive` θ has no zeros, which a logarithmic cost could not take."""
     game = problem.game
-    t = problem.mesh.t if isinstance(problem, Problem) else None
+    t = problem.mesh.t if isinstance(problem, TimeProblem) else None
     if isinstance(guess, Solution):
-        theta, u = _from_solution(guess, game._space, t)
+        theta, u = _from_solution(guess, game.space, t)
     elif isinstance(guess, tuple | list) and len(guess) == 2:
-        theta, u = (_from_array(x, game._space, t) for x in guess)
+        theta, u = (_from_array(x, game.space, t) for x in guess)
     else:
         raise TypeError("guess must be an earlier solution or a pair (theta, u)")
     if not (np.isfinite(theta).all() and np.isfinite(u).all()):
@@ -27,15 +27,15 @@ def read_guess(guess: Any, problem: Problem | StationaryProblem, *, positive: bo
     theta = np.maximum(theta, 0.0)
     if positive:
         theta[theta == 0] = 1e-14 / theta.shape[1]
-    if game._exits is None and game._inflow is None:
+    if game.exits is None and game.inflow is None:
         mass = theta.sum(axis=1, keepdims=True)
         if mass.min() < 1e-13:
             raise ValueError("guess is (theta, u), and its theta must have positive mass")
         theta /= mass
     state = problem.state(u, theta)
-    if isinstance(problem, Problem) and game._exits:
+    if isinstance(problem, TimeProblem) and game.exits:
         left = np.maximum(problem.totals - state[1, 1:].sum(axis=1), 0.0)
-        state[1, 1:][:, game._exits.states] += (left / len(game._exits.states))[:, None]
+        state[1, 1:][:, game.exits.states] += (left / len(game.exits.states))[:, None]
     return state
 
 

@@ -1,47 +1,64 @@
 """A solver's state together with its problem: what a `Solution` computes from on demand."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from fastmfg._games.protocol import Game, Mixing, Terms
+from fastmfg._games import witness
+from fastmfg._games.protocol import DiscreteGame, Mixing, Point, Terms
 from fastmfg._problems.best_response import exploitability
-from fastmfg._problems.in_time import Problem
+from fastmfg._problems.in_time import TimeProblem
+from fastmfg._problems.protocol import Problem
 from fastmfg._problems.stationary import NO_TIME, StationaryProblem
 from fastmfg._problems.stationary_equations import StationaryEquations
+from fastmfg._results.record import Paths
+from fastmfg._support.functions.reading import Reading
 from fastmfg._support.validation import CostError
 from fastmfg._support.vectors import Workspace
 from fastmfg.kernels.jit import Floats
 
+P = TypeVar("P", bound=Problem)
+
+
+class Iterate(Protocol):
+    @property
+    def game(self) -> DiscreteGame: ...
+
+    def paths(self) -> Paths: ...
+
+    def terms(self, n: int) -> Terms:
+        """h and the rates in step n."""
+
+    def exploitability(self) -> float: ...
+
+    def readings(self, theta: Floats) -> dict[str, Reading]:
+        """What the user's functions give now."""
+
 
 @dataclass
-class Paths:
-    """The results, flat in the state. θ counts only those who are still in the game."""
-
-    t: Floats | None
-    u: Floats
-    theta: Floats
-    k: float | None = None
-    exit_mass: Floats | None = None
-
-
-@dataclass
-class _Iterate:
-    problem: Any
+class _Iterate(Generic[P]):
+    problem: P
     state: Floats
     mixing: Mixing | None
 
     @property
-    def game(self) -> Game:
+    def game(self) -> DiscreteGame:
         return self.problem.game
 
+    def readings(self, theta: Floats) -> dict[str, Reading]:
+        return self.game.readings(theta, self.problem.times)
 
-class TimeIterate(_Iterate):
-    problem: Problem
+
+class TimeIterate(_Iterate[TimeProblem]):
+    def readings(self, theta: Floats) -> dict[str, Reading]:
+        readings = super().readings(theta)
+        if coupling := self.problem.as_players_see_it(self.state).terminal_coupling:
+            readings["terminal_coupling"] = witness.read_whole(coupling, theta[-1:])
+        return readings
 
     def paths(self) -> Paths:
-        mesh, exits = self.problem.mesh, self.game._exits
+        mesh, exits = self.problem.mesh, self.game.exits
         u, theta = mesh.paths(self.state)
         if exits is None:
             return Paths(mesh.t.copy(), u, theta)
@@ -63,23 +80,21 @@ class TimeIterate(_Iterate):
             )
         mixing = self.mixing if n < mesh.size else None
         mixing = mixing and replace(mixing, centre=mixing.centre[n : n + 1])
-        return self.game._terms(*at, derivatives=False, mixing=mixing)
+        return self.game.terms(Point(at[0], at[1], at[1], mixing=mixing), at[2])
 
     def exploitability(self) -> float:
-        return exploitability(self.problem, self.state, self.mixing)
+        return exploitability(self.problem.as_players_see_it(self.state), self.state, self.mixing)
 
 
-class StationaryIterate(_Iterate):
-    problem: StationaryProblem
-
+class StationaryIterate(_Iterate[StationaryProblem]):
     def paths(self) -> Paths:
         game, (u, theta) = self.game, self.state[:, 0]
         try:
             terms = self.terms(0)
         except CostError:  # a failed solve still shows its iterate
-            terms = Terms.allocate(game._links, NO_TIME)
+            terms = Terms.allocate(game.links, NO_TIME)
             terms.h[:] = terms.flow[:] = np.nan
-        if exits := game._exits:
+        if exits := game.exits:
             u = u.copy()
             u[self.problem.doomed] = np.inf
             return Paths(None, u, theta, exit_mass=exits.totals(terms.flow[0, exits.states]))
@@ -91,7 +106,7 @@ class StationaryIterate(_Iterate):
 
     def terms(self, n: int) -> Terms:
         u, theta = self.state
-        return self.game._terms(u, theta, NO_TIME, derivatives=False, mixing=self.mixing)
+        return self.game.terms(Point(u, theta, theta, mixing=self.mixing), NO_TIME)
 
     def exploitability(self) -> float:
         return StationaryEquations(self.problem, Workspace()).exploitability(
@@ -99,13 +114,13 @@ class StationaryIterate(_Iterate):
         )
 
 
-def conserved_hamiltonian(game: Game, u: Floats, theta: Floats, times: Floats) -> Floats:
+def conserved_hamiltonian(game: DiscreteGame, u: Floats, theta: Floats, times: Floats) -> Floats:
     """H = Σ θ h̃ + F(θ) for each row, with F integrated from the costs along the ray to θ."""
     nodes, weights = np.polynomial.legendre.leggauss(24)
     total = np.zeros(len(u))
     theta = np.maximum(theta, 1e-200)
     # s = r⁶ smooths the integrand of a logarithmic or root coupling at 0.
     for r, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
-        h = game._terms(u, r**6 * theta, times, derivatives=False).h
+        h = game.terms(Point(u, r**6 * theta, r**6 * theta), times).h
         total += 6 * r**5 * weight * (theta * h).sum(axis=1)
     return total

@@ -2,16 +2,14 @@
 
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from fastmfg._results.record import Record
 from fastmfg._states.grid import Grid
 from fastmfg._support.extras import require
 from fastmfg.kernels.jit import Floats
-
-if TYPE_CHECKING:
-    from fastmfg._results.solution import Solution
 
 # More states than this make a map instead of one curve each.
 _MOST_CURVES = 10
@@ -26,7 +24,7 @@ def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, 
     )
 
 
-def _fields(solution: "Solution") -> dict[str, Floats]:
+def _fields(solution: Record) -> dict[str, Floats]:
     """The crowd and the value. A 3-D density is summed along z, and its value averaged."""
     grid = solution.grid
     if grid is None:
@@ -66,7 +64,7 @@ def _thinned(values: Any) -> Any:
 
 
 def _draw(
-    solution: "Solution", axes: Any, values: Any, colours: str, **style: Any
+    solution: Record, axes: Any, values: Any, colours: str, **style: Any
 ) -> Callable[[Any], Any]:
     """Draw one value per state; return a function that shows other values in its place."""
     grid = solution.grid
@@ -89,11 +87,11 @@ def _draw(
     return lambda new: [bar.set_height(value) for bar, value in zip(bars, new, strict=True)]
 
 
-def _names(solution: "Solution") -> list[str]:
+def _names(solution: Record) -> list[str]:
     return [str(label) for label in solution.labels or range(solution.u.shape[-1])]
 
 
-def _write_names(solution: "Solution", texts: list[Any]) -> None:
+def _write_names(solution: Record, texts: list[Any]) -> None:
     """Show each label as it is written, unless the whole of it is a formula."""
     for text, name in zip(texts, _names(solution), strict=True):
         text.set_text(name)
@@ -111,7 +109,7 @@ def _is_formula(name: str) -> bool:
     return True
 
 
-def plot(solution: "Solution") -> Any:
+def plot(solution: Record) -> Any:
     grid, t = solution.grid, solution.t
     plane = grid is not None and grid.ndim > 1
     if plane and t is not None:
@@ -140,7 +138,7 @@ def plot(solution: "Solution") -> Any:
     return _headed(figure, solution)
 
 
-def _snapshots(solution: "Solution", t: Floats) -> Any:
+def _snapshots(solution: Record, t: Floats) -> Any:
     steps = np.unique(np.linspace(0, len(t) - 1, _SNAPSHOTS).round().astype(int))
     figure, rows = _figure(2, len(steps), 3.2 * len(steps), 5.4)
     for row, (name, values), colours in zip(rows, _fields(solution).items(), _COLOURS, strict=True):
@@ -152,7 +150,7 @@ def _snapshots(solution: "Solution", t: Floats) -> Any:
     return _headed(figure, solution)
 
 
-def _headed(figure: Any, solution: "Solution") -> Any:
+def _headed(figure: Any, solution: Record) -> Any:
     if not solution.converged:
         figure.suptitle(f"not converged: residual {solution.residual:.1e}", color="firebrick")
     elif solution.k is not None:
@@ -160,7 +158,7 @@ def _headed(figure: Any, solution: "Solution") -> Any:
     return figure
 
 
-def animate(solution: "Solution") -> Any:
+def animate(solution: Record) -> Any:
     if (t := solution.t) is None:
         raise ValueError("a stationary solution has nothing to animate; use plot()")
     figure, ((axes,),) = _figure(1, 1, 5.5, 4.5)
@@ -180,7 +178,7 @@ def animate(solution: "Solution") -> Any:
     )
 
 
-def plot_convergence(solution: "Solution") -> Any:
+def plot_convergence(solution: Record) -> Any:
     figure, ((axes,),) = _figure(1, 1, 5.5, 4)
     iterations, residuals = solution.history.T
     axes.semilogy(iterations, np.maximum(residuals, 1e-17), "o-" if len(iterations) < 40 else "-")

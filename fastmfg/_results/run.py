@@ -4,21 +4,23 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.outcome import Outcome
-from fastmfg._problems.in_time import Problem
+from fastmfg._methods.strategy import Options
+from fastmfg._problems.in_time import TimeProblem
 from fastmfg._problems.stationary import StationaryProblem
-from fastmfg._results.iterates import StationaryIterate, TimeIterate
+from fastmfg._problems.verdict import Verdict
+from fastmfg._results.iterates import Iterate, StationaryIterate, TimeIterate
+from fastmfg._results.record import Contents, Facts
 from fastmfg._results.solution import ConvergenceError, ConvergenceWarning, Solution
 from fastmfg._support import validation
 from fastmfg._support.extras import require
 
-METHODS = ("auto", "newton", "monotone")
+P = TypeVar("P", bound=TimeProblem | StationaryProblem)
 
 
 class OutOfDomain(ConvergenceError, ValueError):
@@ -26,49 +28,38 @@ class OutOfDomain(ConvergenceError, ValueError):
 
 
 class Run:
-    def __init__(
-        self, method: str, tol: float, max_iter: int | None, step: float | None, strict: bool,
-        callback: Any, progress: bool,
-    ) -> None:  # fmt: skip
-        self.method = validation.choice(method, "method", METHODS)
-        self.step = None if step is None else validation.number(step, "step", above=0)
-        if method == "auto":
-            self.method = "newton" if step is None else "monotone"
-        elif method == "newton" and step is not None:
-            raise ValueError('step belongs to method="monotone"; did you mean steps?')
-        self.tol = validation.number(tol, "tol", above=0)
+    """Checks the options that all solvers share."""
+
+    def __init__(self, max_iter: Any, strict: Any, callback: Any, progress: Any) -> None:
         self._limit = (
             math.inf if max_iter is None else validation.count(max_iter, "max_iter", least=0)
         )
         self._callback = validation.optional_function(callback, "callback")
-        self._strict, self._progress = (
-            validation.flag(strict, "strict"),
-            validation.flag(progress, "progress"),
-        )
+        self._strict = validation.flag(strict, "strict")
+        self._progress = validation.flag(progress, "progress")
 
     def __call__(
-        self, problem: Problem | StationaryProblem, work: Callable[[Monitor], Outcome]
+        self, problem: P, options: Options, strategy: Callable[[P, Options, Monitor], Outcome]
     ) -> Solution:
-        """Do the work, and return its solution or raise."""
+        """Run the strategy, and return its solution or raise."""
         monitor = Monitor(self._limit)
 
         def snapshot() -> Solution:
             assert monitor.latest
-            return self._solution(
-                problem, Outcome(monitor.latest().copy(), monitor.verdict), monitor
-            )
+            latest = Outcome(monitor.latest().copy(), monitor.verdict)
+            return _solution(problem, latest, options.method, monitor)
 
         if callback := self._callback:
             monitor.report = lambda: callback(snapshot())
         try:
-            with self._bar() as monitor.bar, np.errstate(all="ignore"):
-                outcome = work(monitor)
+            with self._bar(options.method) as monitor.bar, np.errstate(all="ignore"):
+                outcome = strategy(problem, options, monitor)
                 monitor.record(outcome.verdict)
-                solution = self._solution(outcome.problem or problem, outcome, monitor)
+                solution = _solution(problem, outcome, options.method, monitor)
         except KeyboardInterrupt as interrupt:
             if monitor.latest:
                 # It may have been stopped halfway through a step.
-                monitor.verdict = replace(monitor.verdict, converged=False)
+                monitor.verdict = Verdict.pending(monitor.verdict.residual)
                 interrupt.solution = snapshot()  # type: ignore[attr-defined]
                 interrupt.add_note(
                     "The last iterate is this exception's .solution; "
@@ -82,7 +73,7 @@ class Run:
         if not outcome.converged:
             message = (
                 f"no convergence: the residual is {solution.residual:.2e} after "
-                f"{monitor.iterations} iterations, and tol is {self.tol:g}; {outcome.reason}"
+                f"{monitor.iterations} iterations, and tol is {options.tol:g}; {outcome.reason}"
             )
             if outcome.refusal and (self._strict or solution.residual == math.inf):
                 message = f"{outcome.refusal}, at an iterate of the solver; {message}"
@@ -93,29 +84,33 @@ class Run:
         return solution
 
     @contextlib.contextmanager
-    def _bar(self) -> Iterator[Any]:
+    def _bar(self, method: str) -> Iterator[Any]:
         if not self._progress:
             yield None
             return
         total = None if self._limit == math.inf else self._limit
-        with require("tqdm.auto", "progress").tqdm(desc=self.method, total=total) as bar:
+        with require("tqdm.auto", "progress").tqdm(desc=method, total=total) as bar:
             yield bar
 
-    def _solution(
-        self, problem: Problem | StationaryProblem, outcome: Outcome, monitor: Monitor
-    ) -> Solution:
-        source: TimeIterate | StationaryIterate
-        if isinstance(problem, Problem):
-            source, scheme = (
-                TimeIterate(problem, outcome.state, outcome.mixing),
-                problem.mesh.scheme,
-            )
-        else:
-            source, scheme = StationaryIterate(problem, outcome.state, outcome.mixing), None
-        game = problem.game
-        return Solution(
-            game._space, source.paths(), game._exits.names if game._exits else (),
-            converged=bool(outcome.converged), residual=float(outcome.verdict.residual),
-            iterations=monitor.iterations, sweeps=monitor.sweeps,
-            history=monitor.history(), method=self.method, scheme=scheme, source=source,
-        )  # fmt: skip
+
+def _solution(
+    problem: TimeProblem | StationaryProblem, outcome: Outcome, method: str, monitor: Monitor
+) -> Solution:
+    source: Iterate
+    if isinstance(problem, StationaryProblem):
+        source, scheme = StationaryIterate(problem, outcome.state, outcome.mixing), None
+    else:
+        source = TimeIterate(outcome.problem or problem, outcome.state, outcome.mixing)
+        scheme = problem.mesh.scheme
+    game, verdict = problem.game, outcome.verdict
+    facts = Facts(
+        converged=bool(verdict.converged),
+        residual=float(verdict.residual),
+        iterations=monitor.iterations,
+        sweeps=monitor.sweeps,
+        method=method,
+        scheme=scheme,
+        history=monitor.history(),
+    )
+    exits = game.exits.names if game.exits else ()
+    return Solution(Contents(game.space, source.paths(), exits, facts), source)

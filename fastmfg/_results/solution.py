@@ -1,28 +1,25 @@
 """The public `Solution`, and the error and warning of a solve that falls short."""
 
 import contextlib
-import functools
 import math
 import operator
 import os
-from collections.abc import Collection, Hashable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastmfg._games.grid import GridGame
 from fastmfg._games.witness import RUNNING, STEERING, Witness
-from fastmfg._results import datasets, plots
-from fastmfg._results.iterates import Paths, StationaryIterate, TimeIterate, conserved_hamiltonian
-from fastmfg._states.grid import Grid
-from fastmfg._states.space import Space
+from fastmfg._results import datasets, files, plots
+from fastmfg._results.iterates import Iterate, conserved_hamiltonian
+from fastmfg._results.record import Contents, Record
 from fastmfg._support.functions.pickling import Portable
 from fastmfg._support.functions.reading import ChangedError
 from fastmfg.kernels.jit import Floats
 
 
-class Solution(Portable):
+class Solution(Record, Portable):
     """An equilibrium, or an iterate on the way to one. Solvers and `load` make these.
 
     Attributes:
@@ -34,52 +31,18 @@ class Solution(Portable):
         exit_mass: the mass that has left by each exit, (N + 1, exits); per unit of time, (exits,),
             if stationary; None without exits.
         converged: whether `residual` met the tolerance.
-        residual: how far a pair of sweeps would move u and θ, relative to their sizes.
+        residual: the largest relative error in u or θ that the verdict found.
         iterations: the steps of the method on the game's own states.
         sweeps: the pairs of sweeps that Newton's method took, those on coarse grids by their size.
         history: rows of (iteration, residual).
         method, scheme: how it was computed; `scheme` is None if stationary.
     """
 
-    def __init__(
-        self, space: Space, paths: Paths, exits: tuple[Hashable, ...], *, converged: bool,
-        residual: float, iterations: int, sweeps: float, history: Floats, method: str,
-        scheme: str | None, source: TimeIterate | StationaryIterate | None = None,
-        exploitability: float | None = None,
-    ) -> None:  # fmt: skip
-        self._space, self._source, self._exploitability = space, source, exploitability
-        self._paths = paths
-        self._witness = None if source is None else Witness(source.problem, paths)
-        self.t = None if paths.t is None else paths.t.copy()
-        self.k, self.exits, self.exit_mass = paths.k, exits, paths.exit_mass
-        self.converged, self.residual, self.iterations = converged, residual, iterations
-        self.sweeps, self.history, self.method, self.scheme = sweeps, history, method, scheme
-
-    @functools.cached_property
-    def u(self) -> Floats:
-        return self._for_the_user(self._paths.u)
-
-    @functools.cached_property
-    def theta(self) -> Floats:
-        return self._for_the_user(self._paths.theta)
-
-    def _for_the_user(self, flat: Floats) -> Floats:
-        """An array that may be written to without changing what is computed on demand."""
-        shaped = self._space.expand(flat)
-        return shaped.copy() if self._source and np.may_share_memory(shaped, flat) else shaped
-
-    @property
-    def grid(self) -> Grid | None:
-        return self._space.grid
-
-    @property
-    def labels(self) -> tuple[Hashable, ...] | None:
-        return self._space.labels
-
-    @property
-    def density(self) -> Floats:
-        """θ per unit of volume on a grid; θ itself on a graph."""
-        return self.theta / self._space.volume
+    def __init__(self, contents: Contents, source: Iterate | None = None) -> None:
+        super().__init__(contents)
+        self._source, self._shares_paths = source, source is not None
+        readings = source.readings(np.atleast_2d(contents.paths.theta)) if source else {}
+        self._witness = Witness(readings)
 
     @property
     def exploitability(self) -> float:
@@ -95,7 +58,7 @@ class Solution(Portable):
         Grid nodes are numbered as in `theta[n].ravel()`.
         """
         source = self._with_game("rates", STEERING)
-        rates = source.game._links.matrix(source.terms(self._step(n)).rates[0])
+        rates = source.game.links.matrix(source.terms(self._step(n)).rates[0])
         if (free := self._space.free) is None:
             return rates
         entries, size = rates.tocoo(), math.prod(self._space.shape)
@@ -104,9 +67,10 @@ class Solution(Portable):
     def velocity(self, n: int | None = None) -> Floats:
         """The mean velocity on a grid at time step n: `shape` in 1-D, else (axes, *shape)."""
         source = self._with_game("velocity", STEERING)
-        if not isinstance(source.game, GridGame):
+        flat = source.game.velocity(source.terms(self._step(n)).rates[0])
+        if flat is None:
             raise TypeError("velocity needs a game on a grid; use rates(n) on a graph")
-        field = self._space.expand(source.game._velocity(source.terms(self._step(n)).rates[0]))
+        field = self._space.expand(flat)
         return field[0] if len(field) == 1 else field
 
     def hamiltonian(self) -> Floats:
@@ -153,9 +117,7 @@ class Solution(Portable):
 
         An earlier solution there is replaced; any other file only with `overwrite`.
         """
-        from fastmfg._results.files import save  # it builds solutions too
-
-        save(self, path, overwrite)
+        files.write(self, self._exploitability_to_save, path, overwrite)
 
     def _step(self, n: int | None) -> int:
         if self.t is None:
@@ -173,10 +135,8 @@ class Solution(Portable):
                 return self.exploitability
         return self._exploitability
 
-    def _with_game(
-        self, wanted: str, functions: Collection[str] | None = None
-    ) -> TimeIterate | StationaryIterate:
-        if self._source is None or self._witness is None:
+    def _with_game(self, wanted: str, functions: Collection[str] | None = None) -> Iterate:
+        if self._source is None:
             raise ValueError(
                 f"{wanted} needs the game, which a file does not hold; "
                 "solve again with this solution as guess"
@@ -193,6 +153,11 @@ class Solution(Portable):
             f"<Solution: {size}, {span}{k}; {verdict}, residual {self.residual:.1e} "
             f"after {self.iterations:,} {self.method} iteration{'s' * (self.iterations != 1)}>"
         )
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read a file written by `Solution.save`. Nothing in it is ever run as code."""
+    return Solution(files.read(path))
 
 
 class ConvergenceError(RuntimeError):

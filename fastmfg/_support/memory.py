@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from fastmfg._states.links import Links
-
 
 class _CgroupVersion(NamedTuple):
     membership: str  # matches its line of /proc/self/cgroup
@@ -100,9 +98,9 @@ def require_room(shape: tuple[int, ...]) -> None:
         raise ProblemTooLarge(f"shape {shape} has more states than 32-bit indices can number")
 
 
-def require_memory(links: Links, steps: int) -> None:
+def require_memory(states: int, links: int, steps: int, *, on_line: bool) -> None:
     """Refuse a problem whose states, Krylov vectors and coefficients cannot fit."""
-    per_state = 11 if links.lattice and len(links.lattice) == 1 else 21
-    need = 8.0 * (steps + 1) * (per_state * links.size + 3 * links.count)
-    subject = f"{links.size:,} states over {steps:,} steps"
-    _require(need, subject, links.size * steps, "steps or the states until their product")
+    per_state = 11 if on_line else 21
+    need = 8.0 * (steps + 1) * (per_state * states + 3 * links)
+    subject = f"{states:,} states over {steps:,} steps"
+    _require(need, subject, states * steps, "steps or the states until their product")

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import fastmfg as mfg
 from benchmarks import baseline
+from fastmfg._games.protocol import Point
 from fastmfg._states.links import graph_links
 from fastmfg._states.resample import Resampler
 from fastmfg._support.threads import run
@@ -21,7 +22,9 @@ seeds = st.integers(0, 2**32 - 1)
 @pytest.mark.parametrize("shape", [(3, 2), (5, 9), (4, 1500), (9, 9001)])
 def test_hamiltonian_matches_numpy(shape):
     u, theta = np.random.default_rng(0).random((2, *shape))
-    terms = mfg.GridGame(mfg.Grid(shape[1]), 0.3)._terms(u, theta, np.zeros(len(u)))
+    terms = mfg.GridGame(mfg.Grid(shape[1]), 0.3)._discrete.terms(
+        Point(u, theta, theta), np.zeros(len(u))
+    )
     h, flow, (right, left) = baseline.hamiltonian(u, theta, 0.3)
     rates = np.stack((right, np.roll(left, -1, axis=1)), axis=1)
     for found, expected in ((terms.h, h), (terms.flow, flow), (terms.rates, rates)):

@@ -40,7 +40,7 @@ def sweep_error(links, make, forward, stiffness=30.0, steps=5):
 
 
 def grid_links(*arguments, **options):
-    return mfg.GridGame(mfg.Grid(*arguments, **options))._links
+    return mfg.GridGame(mfg.Grid(*arguments, **options))._discrete.links
 
 
 @pytest.mark.parametrize("forward", [False, True])
@@ -49,9 +49,9 @@ def grid_links(*arguments, **options):
     [
         *(grid_links(size) for size in (1, 2, 3, 50, 20_011)),
         grid_links(7, boundary="reflecting"),
-        mfg.GraphGame(np.ones((40, 40)))._links,
-        mfg.GraphGame(problems.network_edges(60))._links,
-        problems.maze(24, 1)._links,
+        mfg.GraphGame(np.ones((40, 40)))._discrete.links,
+        mfg.GraphGame(problems.network_edges(60))._discrete.links,
+        problems.maze(24, 1)._discrete.links,
     ],
     ids=lambda links: f"{links.size} states",
 )
@@ -69,8 +69,8 @@ def test_exact_sweeps_match_scipy(links, forward):
         (MultigridSweeper, grid_links((101, 97))),
         (MultigridSweeper, grid_links((2, 50))),
         (MultigridSweeper, grid_links((9, 12, 7))),
-        (AggregationSweeper, problems.maze(64, 1)._links),
-        (AggregationSweeper, mfg.GraphGame(problems.network_edges(800))._links),
+        (AggregationSweeper, problems.maze(64, 1)._discrete.links),
+        (AggregationSweeper, mfg.GraphGame(problems.network_edges(800))._discrete.links),
     ],
 )
 def test_multigrid_cycles_converge_to_the_exact_sweep(kind, links, forward):

@@ -9,9 +9,11 @@ import fastmfg as mfg
 from benchmarks import baseline
 from benchmarks.peers import paradigm_by_bvp
 from benchmarks.problems import CASES, line
-from fastmfg._methods.monotone.in_time import Flow
+from fastmfg._games.game import discretise
+from fastmfg._methods.monotone.in_time import TimeFlow
 from fastmfg._problems.deformation import Deformation
-from fastmfg._solve import _problem
+from fastmfg._problems.in_time import TerminalProblem
+from fastmfg._problems.schemes import TimeMesh
 from tests.common import PAIR, assert_distribution, assert_same, random_graph
 
 SCHEMES = ["implicit", "gomes-saude", "midpoint"]
@@ -77,11 +79,12 @@ def test_a_weak_solution_by_the_monotone_method():
 
 def random_pair(seed, scheme):
     game, _, initial = random_graph(4, seed)
-    problem, random = _problem(game, scheme, initial, 1.5, 7), np.random.default_rng(seed)
+    problem = TerminalProblem(discretise(game), TimeMesh(scheme, 1.5, 7), initial, np.zeros(4))
+    random = np.random.default_rng(seed)
     states = [
         problem.state(random.normal(size=(8, 4)), random.dirichlet(np.ones(4), 8)) for _ in range(2)
     ]
-    return Flow(problem), states
+    return TimeFlow(problem), states
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

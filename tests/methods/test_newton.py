@@ -247,7 +247,7 @@ def test_exploitability_is_the_same_with_approximate_sweeps():
             return mfg.solve(game, initial=np.full(game.shape, 1 / 144), **options).exploitability
 
     grid = mfg.GridGame(mfg.Grid((12, 12)), 0.1, coupling=lambda m: m)
-    edges = grid._links.matrix(144.0)
+    edges = grid._discrete.links.matrix(144.0)
     graph = mfg.GraphGame(edges, 14.4, coupling=lambda theta: 144 * theta)
     assert exploitability(grid) == pytest.approx(exploitability(graph), rel=1e-8)
 

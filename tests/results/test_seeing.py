@@ -72,7 +72,7 @@ Health = enum.Enum("Health", "WELL ILL GONE")
     ids=["tuples", "mixed", "objects", "dates", "intervals", "enum"],
 )
 def test_any_labels_select_in_xarray_and_reach_netcdf(labels, tmp_path):
-    game = labelled(labels, exits={labels[1]: 0.0, labels[2]: 1.0})
+    game = labelled(labels, exits=[labels[1], labels[2]])
     found = mfg.solve(game, initial=[1, 0, 0], horizon=1, steps=3)
     data = found.to_xarray()
     np.testing.assert_array_equal(data.u.sel(state=labels[2]), found.u[:, 2])

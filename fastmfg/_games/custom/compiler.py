@@ -73,15 +73,30 @@ def _compile(function: Any, with_aggregates: bool, params_ndim: int) -> Any:
     params_shape, carray = numba.njit(shape, inline="always"), numba.carray
 
     def adapter(
-        i: int, t: float, columns: int, du: Any, degree: int, theta: Any, states: int,
-        params: Any, size: int, rates: Any, _: int, aggregates: Any, count: int,
-    ) -> float:  # fmt: skip
+        i: int,
+        t: float,
+        columns: int,
+        du: Any,
+        degree: int,
+        theta: Any,
+        states: int,
+        params: Any,
+        size: int,
+        rates: Any,
+        _: int,
+        aggregates: Any,
+        count: int,
+    ) -> float:
         try:
             return call(
-                i, carray(du, degree), carray(theta, states), t,
-                carray(params, params_shape(size, columns)), carray(rates, degree),
+                i,
+                carray(du, degree),
+                carray(theta, states),
+                t,
+                carray(params, params_shape(size, columns)),
+                carray(rates, degree),
                 carray(aggregates, count),
-            )  # fmt: skip
+            )
         except Exception:  # cannot cross a C call; the caller finds the NaN and asks again
             return np.nan
 

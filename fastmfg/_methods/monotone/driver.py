@@ -1,16 +1,22 @@
 """The loop around a monotone flow, which trusts the residual and never a step length."""
 
 import math
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.monotone.extragradient import AdaptiveStep
-from fastmfg._methods.outcome import Outcome
+from fastmfg._methods.monotone.flow import Flow
+from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
 from fastmfg._problems.verdict import UNUSABLE
 from fastmfg._support.validation import CostError
 from fastmfg.kernels.jit import Floats
+
+# Without max_iter, the work is bounded in entries of the state, each iteration costing some more.
+_MOST_WORK, _OVERHEAD = 1e9, 2000
+# The flow rotates, so its residual can take this many iterations to fall again.
+_LEAST_PATIENCE = 5000
 
 _REMEDY = 'method="newton" is far faster on stiff or large games'
 _SMALLER = "lower step, or leave it out"
@@ -18,12 +24,12 @@ _BLOWN_UP = f"the iteration blew up; {_SMALLER}"
 
 
 def solve_by_flow(
-    flow: Any, guess: Floats | None, step: float | None, tol: float, monitor: Monitor
+    flow: Flow, guess: Floats | None, step: float | None, tol: float, monitor: Monitor
 ) -> Outcome:
     state = flow.start(guess)
     limited = monitor.limit < math.inf
-    limit = monitor.limit if limited else max(200, int(1e9 / (state.size + 2000)))
-    adaptive = AdaptiveStep(flow, state.shape) if step is None else None
+    limit = monitor.limit if limited else max(200, int(_MOST_WORK / (state.size + _OVERHEAD)))
+    advance = AdaptiveStep(flow, state.shape) if step is None else partial(flow.iterate, step=step)
     answer, verdict = state.copy(), UNUSABLE
     try:
         answer, verdict = flow.finish(state, tol)
@@ -35,14 +41,14 @@ def solve_by_flow(
         while not verdict.converged:
             count = monitor.iterations
             if count >= limit:
-                return Outcome(answer, verdict, f"max_iter was reached; raise it; {_REMEDY}")
-            if not limited and count > max(4 * best_at, 5000):
-                advice = _REMEDY if adaptive else _SMALLER
+                return Outcome(answer, verdict, f"{OUT_OF_ITERATIONS}; {_REMEDY}")
+            if not limited and count > max(4 * best_at, _LEAST_PATIENCE):
+                advice = _REMEDY if step is None else _SMALLER
                 return Outcome(answer, verdict, f"the iteration has stalled; {advice}")
             next_check = min(count + max(spacing, count // 20), limit)
             while monitor.iterations < next_check:
                 due = monitor.iterations + 1 == next_check
-                adaptive(state) if adaptive else flow.iterate(state, step)
+                advance(state)
                 latest = flow.finish(state, tol) if due or monitor.report else None
                 if latest and latest[1].residual == math.inf:
                     return Outcome(answer, verdict, _BLOWN_UP)

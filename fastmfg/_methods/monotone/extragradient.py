@@ -7,10 +7,10 @@ dropped whenever that does harm.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
+from fastmfg._methods.monotone.flow import Flow
 from fastmfg._support.validation import CostError
 from fastmfg.kernels.jit import Floats
 
@@ -18,7 +18,7 @@ _DEEPEST, _HISTORY_DOUBLES = 40, 2**23
 
 
 class AdaptiveStep:
-    def __init__(self, flow: Any, shape: tuple[int, ...]) -> None:
+    def __init__(self, flow: Flow, shape: tuple[int, ...]) -> None:
         self.flow, self.step = flow, 1.0
         self._here, self._there = np.empty((2, *shape))
         self._depth = min(_DEEPEST, _HISTORY_DOUBLES // (3 * math.prod(shape)))

@@ -9,10 +9,11 @@ import math
 
 import numpy as np
 
+from fastmfg._games.protocol import Point
 from fastmfg._problems.best_response import respond_best
 from fastmfg._problems.deformation import Deformation
-from fastmfg._problems.equations import Equations
-from fastmfg._problems.in_time import Problem
+from fastmfg._problems.equations import TerminalEquations
+from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.sweeps import Sweeps
 from fastmfg._problems.verdict import TimeJudge, Verdict
 from fastmfg._support.threads import run, workers
@@ -25,10 +26,10 @@ from fastmfg.kernels.simplex import project_rows
 _STRIP_DOUBLES = 2**16
 
 
-class Flow:
-    def __init__(self, problem: Problem) -> None:
+class TimeFlow:
+    def __init__(self, problem: TerminalProblem) -> None:
         self.problem, mesh = problem, problem.mesh
-        self.equations = Equations(problem, Workspace())
+        self.equations = TerminalEquations(problem, Workspace())
         self.sweeps = Sweeps(self.equations)
         self._judge = TimeJudge(self.sweeps)
         # The paper's scheme has end steps for u_0 and θ_N, on which nothing else depends.
@@ -61,7 +62,7 @@ class Flow:
         """out = (Φ, Ψ)."""
         clear(out)
         self._add_direction(state, 1.0, out)
-        if not self.problem.game._exits:
+        if not self.problem.game.exits:
             out[1] -= out[1].mean(axis=1, keepdims=True)
 
     def _add_direction(self, state: Floats, step: float, out: Floats) -> None:
@@ -71,13 +72,13 @@ class Flow:
         stage_u, stage_theta = mesh.stage_u(u), mesh.stage_theta(theta)
         terms.wants_rates = False
         try:
-            game._evaluate(terms, stage_u, stage_theta, stage_theta, derivatives=False)
+            game.evaluate(terms, Point(stage_u, stage_theta, stage_theta), derivatives=False)
         finally:
             terms.wants_rates = True
         if mesh.shifted:  # its last value equation takes no time
             terms.h[-1] = game.discount * stage_u[-1]
         targets = out[0, steps], out[1, 1:][steps]
-        in_place = mesh.scheme != "midpoint" and not game._exits
+        in_place = mesh.scheme != "midpoint" and not game.exits
         moves = targets if in_place else tuple(np.zeros((2, *targets[0].shape)))
         trajectory = Trajectory(
             u=u[nodes],
@@ -96,14 +97,14 @@ class Flow:
             # The operator is monotone in the averages of neighbouring nodes, so those are moved.
             moves = _unaveraged(moves[0][::-1])[::-1], _unaveraged(moves[1])
         for target, move in zip(targets, moves, strict=True):
-            if game._exits:
-                move[:, game._exits.states] = 0.0
+            if game.exits:
+                move[:, game.exits.states] = 0.0
             target += move
 
     def project(self, state: Floats) -> None:
         problem, steps = self.problem, slice(self._first, self._last)
         theta = state[1, 1:][steps]
-        if problem.game._exits:  # the exit costs fix u's level, and nothing fixes the mass inside
+        if problem.game.exits:  # the exit costs fix u's level, and nothing fixes the mass inside
             np.maximum(theta, 0.0, out=theta)
         else:
             run(project_rows, theta.size, theta, problem.totals[steps])
@@ -137,7 +138,7 @@ class Flow:
     def _recover(self, state: Floats) -> None:
         """Add the function of time to u that makes the value equation hold on average."""
         problem, mesh = self.problem, self.problem.mesh
-        if problem.game._exits:
+        if problem.game.exits:
             return
         self.equations.evaluate(state, Deformation(), derivatives=False)
         theta = mesh.stage_theta(state[1])
@@ -155,7 +156,7 @@ class Flow:
         problem, move = self.problem, self.equations.residual
         idle = np.zeros(state.shape, bool)
         idle[0, : self._first] = idle[1, self._last + 1 :] = True
-        if exits := problem.game._exits:
+        if exits := problem.game.exits:
             idle[1, 1:, exits.states] = True
         for _ in range(50 * bool(idle.any())):
             self.equations.evaluate(state, Deformation(), derivatives=False)

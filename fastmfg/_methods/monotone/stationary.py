@@ -34,10 +34,10 @@ class StationaryFlow:
     def direction(self, state: Floats, out: Floats) -> None:
         self.equations.evaluate(state, Deformation(), derivatives=False)
         value, out[0, 0] = self.equations.defect
-        out[1, 0] = (0.0 if self.problem.game._exits else value.mean()) - value
+        out[1, 0] = (0.0 if self.problem.game.exits else value.mean()) - value
 
     def project(self, state: Floats) -> None:
-        if self._projected and self.problem.game._exits:
+        if self._projected and self.problem.game.exits:
             np.maximum(state[1], 0.0, out=state[1])
         elif self._projected:
             run(project_rows, 0, state[1], np.ones(1))

@@ -1,6 +1,6 @@
 """Preconditioners that solve for u and θ together within a time step.
 
-Both may overwrite their argument. In planning, the unknown last u is (δθ - r) / give, and is
+All may overwrite their argument. In planning, the unknown last u is (δθ - r) / give, and is
 eliminated from the last value equation.
 """
 
@@ -14,13 +14,19 @@ from fastmfg._support.memory import available_memory
 from fastmfg._support.vectors import assign
 from fastmfg.kernels.jit import Floats
 
+# Multiplications that the exact factors of the last step may cost. On a graph, whose factors are
+# nearly dense, incomplete ones soon do as well.
+_GRID_WORK, _GRAPH_WORK = 2e10, 3e8
+
 
 class _Steps(CoupledSteps):
     """The factors of some steps of a Newton system."""
 
-    def __init__(self, sweeps: Sweeps, pattern: Pattern, steps: slice) -> None:
+    def __init__(
+        self, sweeps: Sweeps, pattern: Pattern, steps: slice, give: Floats | float | None = None
+    ) -> None:
         equations = self._equations = sweeps.equations
-        mesh, terms, give = equations.mesh, equations.terms, equations.give
+        mesh, terms = equations.mesh, equations.terms
         super().__init__(equations.links, pattern, equations.workspace)
         self.weight = mesh.weight.copy()
         if give is not None:
@@ -45,13 +51,20 @@ class _Steps(CoupledSteps):
 
 def coupled_sweeps(sweeps: Sweeps, pattern: Pattern) -> Operator:
     """Symmetric Gauss-Seidel over all steps."""
-    factors, give = _Steps(sweeps, pattern, slice(None)), sweeps.equations.give
+    factors = _Steps(sweeps, pattern, slice(None))
 
     def precondition(r: Floats, out: Floats) -> None:
         sweeps.count += 1
-        if give is None:
-            factors.sweep(factors.weight, r, out)
-            return
+        factors.sweep(factors.weight, r, out)
+
+    return precondition
+
+
+def coupled_planning_sweeps(sweeps: Sweeps, pattern: Pattern, give: Floats | float) -> Operator:
+    factors = _Steps(sweeps, pattern, slice(None), give)
+
+    def precondition(r: Floats, out: Floats) -> None:
+        sweeps.count += 1
         defect = r[0, -2].copy()
         r[0, -2] *= give
         r[0, -1] *= -1
@@ -61,11 +74,13 @@ def coupled_sweeps(sweeps: Sweeps, pattern: Pattern) -> Operator:
     return precondition
 
 
-def planning_sweeps(sweeps: Sweeps) -> Operator:
+def planning_sweeps(sweeps: Sweeps, give: Floats | float) -> Operator:
     """The last step alone finds the last u from the miss of the target; plain sweeps follow."""
     links, game = sweeps.equations.links, sweeps.equations.problem.game
-    exact = full_pattern(links, 2e10 if game.grid else 3e8, available_memory() / 128)
-    factors = _Steps(sweeps, exact or bare_pattern(links), slice(-1, None))
+    exact = full_pattern(
+        links, _GRID_WORK if game.space.grid else _GRAPH_WORK, available_memory() / 128
+    )
+    factors = _Steps(sweeps, exact or bare_pattern(links), slice(-1, None), give)
 
     def precondition(r: Floats, out: Floats) -> None:
         assign(out, r)

@@ -1,12 +1,8 @@
-"""Solving the linear system of one Newton step.
-
-Krylov methods preconditioned by the sweeps come first: for a monotone game with diffusion their
-iteration count does not depend on the mesh. Where they are slow, a stronger and costlier method
-takes over for the rest of the solve: coupled sweeps, and then exact elimination
-of the whole system.
-"""
+"""Three ways to solve the linear system of one Newton step, and what each would cost."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +10,7 @@ from fastmfg._linear import krylov
 from fastmfg._linear.banded import banded_memory, solve_banded
 from fastmfg._linear.choice import SPARE_MEMORY
 from fastmfg._linear.pattern import Pattern, full_pattern
-from fastmfg._methods.newton.coupled_sweeps import coupled_sweeps, planning_sweeps
+from fastmfg._methods.newton.coupled_sweeps import coupled_sweeps
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.sweeps import Sweeps
 from fastmfg._problems.verdict import TimeJudge
@@ -22,110 +18,75 @@ from fastmfg._support.memory import available_memory
 from fastmfg._support.vectors import assign, combine
 from fastmfg.kernels.jit import Floats
 
-SWEEPS, COUPLED, BANDED = range(3)
+#: What to subtract from u and from θ.
+Step = tuple[Floats, Floats]
+#: A step, and the share of the linear residual that it leaves.
+Direction = tuple[Step, float]
 
-#: What to subtract from u and from θ, and the share of the linear residual that this leaves.
-Direction = tuple[tuple[Floats, Floats], float]
+# Multiplications that one factorisation may cost, some seconds' worth. A graph's factors fill in
+# so much more than a grid's that plain sweeps overtake them sooner.
+_BANDED_WORK, _GRID_WORK, _GRAPH_WORK = 1e9, 3e9, 3e8
+# Factors whose work and entries are within these multiples of the graph's size are linear in it.
+_LINEAR_WORK, _LINEAR_ENTRIES = 50, 60
+# Coupled sweeps take about this many iterations.
+_COUPLED_ITERATIONS = 20
 
-# Sweeps tried before asking what a stronger method would cost, and the most ever spent on a step.
-_PATIENCE, _MOST_ITERATIONS = 60, 1500
-# A step that leaves no more of the residual than this is used, even if it was asked for less.
-_USABLE = 0.2
+
+class Request(NamedTuple):
+    """For the Newton step at a state that the judge has just estimated."""
+
+    state: Floats
+    deformation: Deformation
+    rtol: float
+    residual: float
 
 
 class Directions:
-    """`strength` is the method in use; a coarser grid's is a good first choice."""
+    def __init__(self, sweeps: Sweeps, judge: TimeJudge) -> None:
+        self.sweeps, self.equations, self._judge = sweeps, sweeps.equations, judge
+        self.workspace = sweeps.equations.workspace
 
-    def __init__(self, sweeps: Sweeps, judge: TimeJudge, strength: int = SWEEPS) -> None:
-        self.sweeps, self.equations = sweeps, sweeps.equations
-        self.workspace, self.strength = sweeps.equations.workspace, strength
-        self._judge, self._patience = judge, _PATIENCE
-        self._planning = self.equations.problem.target is not None
-
-    def find(
-        self, state: Floats, deformation: Deformation, rtol: float, residual: float
-    ) -> Direction:
-        """The Newton step at a state whose residual the judge has just estimated."""
-        self._fit_strength()
-        measured = True
-        while True:
-            before = self.strength, self._patience
-            if self.strength != SWEEPS:  # sweeps overwrite the residual
-                self.equations.evaluate(state, deformation)
-            elif not measured:
-                self._judge.estimate(state, deformation)
-            step, reduction = self._attempt(rtol, residual)
-            if reduction <= _USABLE or before == (self.strength, self._patience):
-                return step, reduction
-            measured = False
-
-    def _attempt(self, rtol: float, residual: float) -> Direction:
-        """Use the current method, and move on to the next if it falls short."""
-        if self.strength == BANDED:
-            x = solve_banded(self.equations.jacobian, self.equations.residual)
-            return (x[0], x[1]), 0.0
-        if self.strength == SWEEPS:
-            # Far from the solution, a step does not deserve the last effort.
-            limit = min(self._patience, 4 * _PATIENCE) if residual > 10 else self._patience
-            step, reduction = self._by_sweeps(rtol, limit)
-            if not reduction <= rtol:
-                self._escalate(limit * math.log(rtol) / np.log(min(0.99, reduction)))
-        else:
-            limit = 150 if self._fits_banded() else _MOST_ITERATIONS // 3
-            step, reduction = self._by_coupled_sweeps(rtol, limit)
-            if not reduction <= max(rtol, _USABLE) and self._fits_banded():
-                self.strength = BANDED
-        return step, reduction
-
-    def _fit_strength(self) -> None:
-        """Start with a method that suits this problem and that its size allows."""
-        far = self.equations.terms.far
-        if self.equations.links.size <= 8 and (far or self._planning) and self._fits_banded():
-            self.strength = BANDED
-        elif self.strength == BANDED and self._fits_banded():
-            return
-        elif self._planning:
-            self.strength = COUPLED
-        elif self.strength != SWEEPS:
-            self.strength = COUPLED if self._pattern() else SWEEPS
-
-    def _escalate(self, expected_sweeps: float) -> None:
-        """Sweeps ran out of patience: change method, or give them more."""
-        again, self._patience = self._patience > _PATIENCE, _MOST_ITERATIONS
-        if self.equations.terms.far and self._fits_banded():
-            self.strength = BANDED
-            return
-        if (pattern := self._pattern()) is None:
-            return
-        # The price in pairs of sweeps, for some 20 iterations. In a large problem on a line, whose
-        # sweeps are lean, memory counts too.
-        links = self.equations.links
-        graph = links.size + links.count
-        price = 20 * (5 + 0.3 * pattern.entries / graph) + pattern.work / graph / 8
-        large = math.prod(self.equations.problem.shape) > SPARE_MEMORY / 128
-        price *= 2 if large and links.count <= links.size else 1
-        if again or expected_sweeps > price:
-            self.strength = COUPLED
-        else:
-            self._patience = int(price)
-
-    def _fits_banded(self) -> bool:
+    def fits_banded(self) -> bool:
         _, nodes, size = self.equations.problem.shape
-        return banded_memory(nodes, size) <= SPARE_MEMORY and nodes * size**3 <= 1e9
+        return banded_memory(nodes, size) <= SPARE_MEMORY and nodes * size**3 <= _BANDED_WORK
 
-    def _pattern(self) -> Pattern | None:
+    def pattern(self) -> Pattern | None:
         """The pattern of every step's coupled factors, if they are affordable."""
         links, steps = self.equations.links, self.equations.mesh.size
         graph = links.size + links.count
+        # Half of the memory, less the solve's other arrays, in blocks of 2 × 2.
         entries = (0.5 * available_memory() / 8 / steps - 32 * links.size - 3 * links.count) / 4
-        most_work = 3e9 if self.equations.problem.game.grid else 3e8
-        return full_pattern(links, max(50 * graph, most_work / steps), min(entries, 60 * graph))
+        most_work = _GRID_WORK if self.equations.problem.game.space.grid else _GRAPH_WORK
+        work = max(_LINEAR_WORK * graph, most_work / steps)
+        return full_pattern(links, work, min(entries, _LINEAR_ENTRIES * graph))
+
+    def price_of_coupled_sweeps(self) -> float | None:
+        """What they would cost for one step, in pairs of plain sweeps; None if they do not fit."""
+        if (pattern := self.pattern()) is None:
+            return None
+        links = self.equations.links
+        graph = links.size + links.count
+        price = _COUPLED_ITERATIONS * (5 + 0.3 * pattern.entries / graph) + pattern.work / graph / 8
+        # In a large problem on a line, whose plain sweeps are lean, memory counts too.
+        large = math.prod(self.equations.problem.shape) > SPARE_MEMORY / 128
+        return price * (2 if large and links.count <= links.size else 1)
+
+    def restore(self, request: Request) -> None:
+        """Make `by_sweeps` possible again after another attempt."""
+        self._judge.estimate(request.state, request.deformation)
+
+    def by_elimination(self, request: Request) -> Direction:
+        """Exactly, with every non-local term, in O(N d³)."""
+        self.equations.evaluate(request.state, request.deformation)
+        x = solve_banded(self.equations.jacobian, self.equations.residual)
+        return (x[0], x[1]), 0.0
 
     def _weights(self) -> Floats:
         """Krylov methods weigh u and θ as the convergence test does."""
         return np.stack(np.broadcast_arrays(self._judge.u_size, self._judge.theta_size)) ** -2.0
 
-    def _by_sweeps(self, rtol: float, limit: int) -> Direction:
+    def by_sweeps(self, rtol: float, limit: int) -> Direction:
+        """A Krylov method around plain sweeps, from the move that the judge's estimate left."""
         equations, sweeps, workspace = self.equations, self.sweeps, self.workspace
         move = equations.residual
         if not sweeps.exact:
@@ -136,7 +97,7 @@ class Directions:
 
             x = workspace.take("step", *move.shape)
             # On a grid, BiCGStab does as well as GMRES in less memory.
-            memory = 0 if equations.problem.game.grid else krylov.BASIS_MEMORY
+            memory = 0 if equations.problem.game.space.grid else krylov.BASIS_MEMORY
             weights = self._weights()
             reduction = krylov.solve_general(
                 krylov.System(apply, weights, move),
@@ -186,20 +147,22 @@ class Directions:
         problem, terms = equations.problem, equations.terms
         return (
             problem.mesh.scheme == "implicit"
-            and not (problem.game.discount or problem.terminal_coupling)
+            and equations.fixed_end
+            and not problem.game.discount
             and not (terms.far or terms.crowding is not None)
             and terms.slope.min() >= 0
         )
 
-    def _by_coupled_sweeps(self, rtol: float, limit: int) -> Direction:
-        equations, workspace = self.equations, self.workspace
-        links = equations.links
-        # In a plane, plain sweeps serve a planning problem better in all steps but the last.
-        plane = equations.problem.game.grid and links.count > links.size > 1024
-        pattern = None if self._planning and plane else self._pattern()
-        precondition = (
-            coupled_sweeps(self.sweeps, pattern) if pattern else planning_sweeps(self.sweeps)
-        )
+    def _coupled_preconditioner(self) -> krylov.Operator:
+        pattern = self.pattern()
+        assert pattern
+        return coupled_sweeps(self.sweeps, pattern)
+
+    def by_coupled_sweeps(self, request: Request, limit: int) -> Direction:
+        """A Krylov method around sweeps that solve for u and θ together in each time step."""
+        equations, workspace, rtol = self.equations, self.workspace, request.rtol
+        equations.evaluate(request.state, request.deformation)
+        precondition = self._coupled_preconditioner()
         shape = equations.problem.shape
         x, r, image = (workspace.take(name, *shape) for name in ("step", "right side", "image"))
 
@@ -214,3 +177,7 @@ class Directions:
             krylov.System(apply, weights, r), x, krylov.Stopping(rtol, limit), workspace, memory
         )
         return (x[0], x[1]), reduction
+
+
+#: Finds the step by one of these ways.
+Choose = Callable[[Directions, Request], Direction]

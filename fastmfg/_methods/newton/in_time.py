@@ -1,48 +1,64 @@
-"""Newton's iteration on one time-dependent problem, in u and θ together."""
+"""Newton's iteration on a time-dependent problem, in u and θ together."""
 
 import contextlib
+import logging
 import math
+from typing import TypeVar
 
 import numpy as np
 
 from fastmfg._methods.monitor import Monitor
-from fastmfg._methods.newton.directions import SWEEPS, Directions
-from fastmfg._methods.newton.iteration import Solver
+from fastmfg._methods.newton.directions import Choose, Directions, Request, Step
+from fastmfg._methods.newton.iteration import LINEAR, PATIENCE, PROGRESS, Iteration
 from fastmfg._problems.best_response import follow_rates, respond_best
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.equations import Equations
-from fastmfg._problems.in_time import Problem
+from fastmfg._problems.in_time import TimeProblem
 from fastmfg._problems.sweeps import Sweeps
 from fastmfg._problems.verdict import TimeJudge
 from fastmfg._support.threads import run
 from fastmfg._support.validation import CostError
-from fastmfg._support.vectors import Workspace, assign, combine, peaks
+from fastmfg._support.vectors import assign, combine, peaks
 from fastmfg.kernels.equations import move_distributions
 from fastmfg.kernels.jit import Floats
 
-Step = tuple[Floats, Floats]
+_log = logging.getLogger("fastmfg")
 
-# Below this residual the equations are nearly linear, and a step needs no way back.
-_LINEAR = 1e-3
+T = TypeVar("T", bound=TimeProblem)
+
 # A residual that has grown by this factor is not worth following further.
 _HOPELESS = 1e6
+# A direction that leaves more of the linear residual than this is no Newton step.
+_USELESS = 0.9
+# Below this residual, Newton's method converges quadratically unless rounding stops it.
+_QUADRATIC = 0.1 * LINEAR
+# A step this small, relative to the state, is rounding.
+_ROUNDING = 1e-11
+# A residual that comes back to within this share of an earlier one shows a cycle.
+_CYCLE = 0.03
+# Halvings of a step whose result a user's function refuses.
+_MOST_HALVINGS = 8
+# Bounds on the linear tolerance. Differences give the Jacobian to about the least, and a step
+# rougher than the most gains less than its set-up costs.
+_LEAST_RTOL, _USUAL_RTOL, _MOST_RTOL = 1e-5, 0.05, 0.3
+# After two stalls, stiff modes are taken to dominate the norm and hide the errors that matter.
+_STIFF_RTOL = 1e-3
+# Starts need only be roughly consistent.
+_GUESS_TOL, _PLAY_TOL = 1e-3, 1e-4
+#: In one step, an entry of θ keeps at least this share of itself.
+LEAST_KEPT = 1e-6
+# The share of an even crowd in a cold start on a graph, which keeps every θ positive.
+_EVEN_SHARE = 0.1
 
 
-class Newton(Solver):
-    problem: Problem
-    directions: Directions
+class TimeNewton(Iteration[T]):
     judge: TimeJudge
 
-    def __init__(
-        self, problem: Problem, workspace: Workspace, monitor: Monitor, coarser: "Newton | None"
-    ) -> None:
+    def __init__(self, problem: T, equations: Equations, monitor: Monitor, choose: Choose) -> None:
         super().__init__(problem, monitor)
-        self.equations = Equations(problem, workspace)
-        self.sweeps = Sweeps(self.equations)
+        self.equations, self.sweeps = equations, Sweeps(equations)
         self.judge = TimeJudge(self.sweeps)
-        self.directions = Directions(
-            self.sweeps, self.judge, coarser.directions.strength if coarser else SWEEPS
-        )
+        self.directions, self._choose = Directions(self.sweeps, self.judge), choose
         self._stalls = 0
 
     @property
@@ -55,26 +71,26 @@ class Newton(Solver):
 
     def cold_start(self) -> Floats:
         state, problem = self.problem.cold_start(), self.problem
-        if problem.game.grid is None and problem.target is None:
+        if problem.game.space.grid is None:
             # On a network with hubs, an even crowd is far from any that the edges can bring about.
             even = state[1].copy()
             with contextlib.suppress(CostError):
                 follow_rates(self.sweeps, state, Deformation(), math.inf)
-            combine(0.1, even, 0.9, state[1])
+            combine(_EVEN_SHARE, even, 1 - _EVEN_SHARE, state[1])
         return state
 
     def complete_guess(self, state: Floats) -> None:
         """A guess that is flat in u or in θ says nothing about it: derive it from the other."""
         flat_u, flat_theta = (not np.ptp(x, axis=1).any() for x in (state[0, :-2], state[1, 2:]))
         if flat_u and not flat_theta:
-            respond_best(self.sweeps, state, Deformation(), 1e-3)
+            respond_best(self.sweeps, state, Deformation(), _GUESS_TOL)
         elif flat_theta and not flat_u:
-            follow_rates(self.sweeps, state, Deformation(), 1e-3)
+            follow_rates(self.sweeps, state, Deformation(), _GUESS_TOL)
 
     def play(self, state: Floats, share: float) -> None:
-        respond_best(self.sweeps, state, Deformation(), 1e-4)
+        respond_best(self.sweeps, state, Deformation(), _PLAY_TOL)
         crowd = state[1].copy()
-        follow_rates(self.sweeps, state, Deformation(), 1e-4)
+        follow_rates(self.sweeps, state, Deformation(), _PLAY_TOL)
         combine(1 - share, crowd, share, state[1])
 
     def solve(
@@ -83,13 +99,13 @@ class Newton(Solver):
         deformation: Deformation,
         tol: float,
         *,
-        patience: int = 8,
+        patience: int = PATIENCE,
         gain: float = 0.0,
     ) -> bool:
         self.problem.restore_mass(state)  # an interpolated start has its mass only roughly
         self.measure(state, deformation)
         error = self.examine(state, tol)
-        tol = max(tol, min(gain * error, _LINEAR))
+        tol = max(tol, min(gain * error, LINEAR))
         best, idle = error, 0
         seen: list[float] = []
         while error > tol:
@@ -97,64 +113,53 @@ class Newton(Solver):
                 self._stalls += 1
                 return False
             self.monitor.before_step()
-            rtol = self._linear_tolerance(error, tol, idle)
-            if self.problem.target is not None:
-                self.equations.give = self._give(state)
-            step, reduction = self.directions.find(state, deformation, rtol, error)
-            if not (reduction < 0.9 and all(np.isfinite(peaks(x)).all() for x in step)):
+            request = Request(state, deformation, self._linear_tolerance(error, tol, idle), error)
+            step, reduction = self._find(request)
+            if not (reduction < _USELESS and all(np.isfinite(peaks(x)).all() for x in step)):
                 return False
-            stuck = idle > 1 and max(error, *seen[-2:]) < 0.1 * _LINEAR
-            if stuck and reduction <= rtol:
-                remaining, step = self.judge.error_after(*step), (step[0].copy(), step[1].copy())
-                if remaining <= 0.1 * tol:
-                    self.verdict = self.judge.examine_step(state, np.stack(step), tol)
-                    if self.verdict.residual <= tol:
-                        self.residual = self.verdict.residual
-                        return True
-                if idle > 3 and remaining < 1e-11:
-                    self.at_rounding = True
-                    return False
+            stuck = idle > 1 and max(error, *seen[-2:]) < _QUADRATIC
+            if stuck and reduction <= request.rtol:
+                step = step[0].copy(), step[1].copy()  # the judge overwrites their arrays
+                if self._ends_in_rounding(state, step, tol, last_chance=idle > 3):
+                    return not self.at_rounding
             self.steps += 1
-            if gain and self.steps == 1 and error < 0.1 * _LINEAR and reduction * error < tol:
-                self._move(state, step)
+            if gain and self.steps == 1 and error < _QUADRATIC and reduction * error < tol:
+                self._move(state, step)  # a coarse level's result need not be measured
                 return True
-            if (
-                idle > 1
-                and not stuck
-                and any(abs(error / earlier - 1) < 0.03 for earlier in seen[-5:-1])
-            ):
-                for part in step:  # kinks have trapped us in a cycle, and half a step breaks it
-                    part *= 0.5
+            if idle > 1 and not stuck and any(abs(error / x - 1) < _CYCLE for x in seen[-5:-1]):
+                _log.debug("kinks have trapped Newton's method in a cycle: taking half a step")
+                step = 0.5 * step[0], 0.5 * step[1]
             seen.append(error)
             self._advance(state, step, deformation)
-            error = self.examine(state, tol) if not gain else self.residual
+            error = self.residual if gain else self.examine(state, tol)
             self.monitor.after_step(self.verdict)
-            best, idle = (error, 0) if error < 0.7 * best else (best, idle + 1)
+            best, idle = (error, 0) if error < PROGRESS * best else (best, idle + 1)
         return True
+
+    def _find(self, request: Request) -> tuple[Step, float]:
+        return self._choose(self.directions, request)
+
+    def _ends_in_rounding(self, state: Floats, step: Step, tol: float, last_chance: bool) -> bool:
+        """Whether the step shows that the state has converged, or that it never will."""
+        remaining = self.judge.error_after(*step)
+        if remaining <= tol:
+            verdict = self.judge.examine_step(state, np.stack(step), tol)
+            if verdict.residual <= tol:
+                self.verdict, self.residual, self.at_rounding = verdict, verdict.residual, False
+                return True
+        self.at_rounding = last_chance and remaining < _ROUNDING
+        return self.at_rounding
 
     def _linear_tolerance(self, error: float, tol: float, idle: int) -> float:
         """No tighter than the linearisation deserves, or than `tol` needs."""
-        if self.problem.target is not None and (self._stalls or self.problem.shape[2] <= 512):
-            return 1e-10  # levels of the last u are nearly free, and they dominate the norm
-        if self._stalls > 1:  # stiff modes dominate the norm, and hide the errors that matter
-            return 1e-3 / min(max(error, 1.0), 100.0)
-        deserved = min(0.05 * 0.1 ** min(idle, 2), 3 * error)
-        return min(max(deserved, 0.3 * tol / error, 1e-5), 0.3)
-
-    def _give(self, state: Floats) -> Floats:
-        """A proximal term on the last u, which vanishes with the residual. Where the target is
-        empty it is so large that it holds u."""
-        target = self.problem.target
-        assert target is not None
-        stragglers = state[1, -1, target == 0].sum()
-        distance = min(max(self.residual, 1e-6), max(stragglers, 1e-12) if stragglers else 1.0)
-        softness = 1e-4 * distance / max(np.abs(state[0, -1]).max(), 1e-2)
-        give = softness * (state[1, -1] + target) + self.equations.penalty
-        return np.where(target > 0, give, 1e20)
+        if self._stalls > 1:
+            return _STIFF_RTOL / min(max(error, 1.0), 100.0)
+        deserved = min(_USUAL_RTOL * 0.1 ** min(idle, 2), 3 * error)
+        return min(max(deserved, _MOST_RTOL * tol / error, _LEAST_RTOL), _MOST_RTOL)
 
     def _advance(self, state: Floats, step: Step, deformation: Deformation) -> None:
         """Take the step, or less of it if the result cannot be evaluated."""
-        if self.residual < _LINEAR and self.cost_error is None:
+        if self.residual < LINEAR and self.cost_error is None:
             self._move(state, step)
             self.measure(state, deformation)
             return
@@ -165,7 +170,7 @@ class Newton(Solver):
         assign(u, state[0])
         assign(theta, state[1])
         self._move(state, step)
-        for _ in range(8):
+        for _ in range(_MOST_HALVINGS):
             if self.measure(state, deformation) < math.inf:
                 return
             combine(0.5, u, 0.5, state[0])
@@ -173,15 +178,9 @@ class Newton(Solver):
         state[0], state[1] = u, theta
 
     def _move(self, state: Floats, step: Step) -> None:
-        problem = self.problem
+        problem, slope = self.problem, self.equations.terms.slope
         combine(-1.0, step[0], 1.0, state[0])
-        run(
-            move_distributions, state[1].size, step[1][1:], self.equations.terms.slope,
-            problem.mesh.horizon / self.judge.u_size, max(self.residual, 1e-6), problem.totals,
-            state[1, 1:],
-        )  # fmt: skip
+        per_cost, least = problem.mesh.horizon / self.judge.u_size, max(self.residual, LEAST_KEPT)
+        change, theta = step[1][1:], state[1, 1:]
+        run(move_distributions, theta.size, change, slope, per_cost, least, problem.totals, theta)
         problem.impose_data(state)
-        if problem.target is not None and not self.equations.penalty:
-            # A constant in the last u changes nothing: keep u small where the players are.
-            level = (state[0, -1] * problem.target).sum()
-            state[0] -= problem.mesh.fading(problem.game.discount)[:, None] * level

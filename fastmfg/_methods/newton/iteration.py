@@ -1,22 +1,36 @@
-"""What the driver and the fallbacks need of an iteration, time-dependent or stationary."""
+"""What the strategy and its remedies need of an iteration, time-dependent or stationary."""
 
 import abc
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from fastmfg._methods.monitor import Monitor
 from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.protocol import Problem
 from fastmfg._problems.verdict import UNUSABLE, Judge
 from fastmfg._support.validation import CostError
+from fastmfg._support.vectors import Workspace
 from fastmfg.kernels.jit import Floats
 
+P = TypeVar("P", bound=Problem)
 
-class Solver(abc.ABC):
+#: A step has made progress if it leaves less than this share of the best residual so far.
+PROGRESS = 0.7
+#: Steps in a row without progress, after which the iteration has stalled.
+PATIENCE = 8
+#: Below this residual the equations are nearly linear, and a step needs no way back.
+LINEAR = 1e-3
+# A user's function is not to blame for refusing an iterate of this size.
+_WILD = 1e50
+
+
+class Iteration(abc.ABC, Generic[P]):
     judge: Judge
 
-    def __init__(self, problem: Any, monitor: Monitor) -> None:
+    def __init__(self, problem: P, monitor: Monitor) -> None:
         self.problem, self.monitor = problem, monitor
         self.residual = math.inf
         #: What the judge said when it last examined a state.
@@ -38,7 +52,7 @@ class Solver(abc.ABC):
         deformation: Deformation,
         tol: float,
         *,
-        patience: int = 8,
+        patience: int = PATIENCE,
         gain: float = 0.0,
     ) -> bool:
         """Iterate in place; false once `patience` steps in a row bring no real progress.
@@ -82,5 +96,9 @@ class Solver(abc.ABC):
 
     def _refused(self, state: Floats, error: CostError) -> None:
         self.residual = math.inf
-        if np.abs(state).max() < 1e50:  # else the iterate is at fault, not the function
+        if np.abs(state).max() < _WILD:
             self.cost_error = error
+
+
+#: Sets up the iteration on a problem, or on one of its coarse versions.
+SetUp = Callable[[P, Workspace, Monitor], Iteration[P]]

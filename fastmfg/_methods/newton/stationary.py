@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from fastmfg._methods.monitor import Monitor
-from fastmfg._methods.newton.iteration import Solver
+from fastmfg._methods.newton.iteration import LINEAR, PATIENCE, PROGRESS, Iteration
 from fastmfg._methods.newton.stationary_directions import StationaryDirections
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.stationary import StationaryProblem
@@ -23,15 +23,23 @@ from fastmfg.kernels.jit import Floats
 
 # The damping, the inverse of a step's length, is the residual times a caution within these bounds.
 _LEAST_CAUTION, _LEAST_DAMPING = 1e-3, 1e-10
+# The caution changes by these factors after a step that helped, that doubled the residual, or that
+# had to be taken back.
+_BOLDER, _WARIER, _REPELLED = 0.3, 2.0, 10.0
+# Damped steps make slower progress than Newton's own, and get this many times the patience.
+_SLOWNESS = 3
+# Steps after convergence, for a slow exchange between states that a small residual can hide.
+_MOST_EXTRA_STEPS = 3
+# Bounds on the linear tolerance.
+_LEAST_RTOL, _USUAL_RTOL, _MOST_RTOL = 1e-6, 0.01, 0.1
+# A residual that stalls below this is rounding.
+_ROUNDING = 1e-12
+# An entry of θ whose share of the costs is below this may be emptied at once.
+_NO_STAKE = 1e-6
 
 
-class StationaryNewton(Solver):
-    problem: StationaryProblem
-
-    def __init__(
-        self, problem: StationaryProblem, workspace: Workspace, monitor: Monitor,
-        coarser: "StationaryNewton | None",
-    ) -> None:  # fmt: skip
+class StationaryNewton(Iteration[StationaryProblem]):
+    def __init__(self, problem: StationaryProblem, workspace: Workspace, monitor: Monitor) -> None:
         super().__init__(problem, monitor)
         self.equations = StationaryEquations(problem, workspace)
         self.judge = StationaryJudge(self.equations)
@@ -68,25 +76,24 @@ class StationaryNewton(Solver):
         deformation: Deformation,
         tol: float,
         *,
-        patience: int = 8,
+        patience: int = PATIENCE,
         gain: float = 0.0,
     ) -> bool:
         state[1, 0, self.problem.deserted] = 0.0
         self.problem.impose_data(state)
         best = self._grade(state, deformation, tol)
-        tol = max(tol, min(gain * best, 1e-3))
+        tol = max(tol, min(gain * best, LINEAR))
         caution, idle, extra, moved = 1.0, 0, 0, 0.0
-        # A small residual can hide a slow exchange between states: the last step must be small too.
-        while self.residual > tol or (moved > math.sqrt(tol) and extra < 3):
-            # Damped steps make slower progress than Newton's own.
-            if idle >= 3 * patience or self.residual == math.inf:
-                self.at_rounding = best < 1e-12
-                return False
+        while self.residual > tol or (moved > math.sqrt(tol) and extra < _MOST_EXTRA_STEPS):
+            if idle >= _SLOWNESS * patience or self.residual == math.inf:
+                self.at_rounding = tol < best < _ROUNDING
+                return self.residual <= tol
             self.monitor.before_step()
             before, start = self.residual, state.copy()
             extra += before <= tol
             damping = max(caution * min(before, 1.0), _LEAST_DAMPING)
-            rtol = min(max(min(0.01, before), 0.1 * tol / max(before, tol), 1e-6), 0.1)
+            needed = _MOST_RTOL * tol / max(before, tol)
+            rtol = min(max(min(_USUAL_RTOL, before), needed, _LEAST_RTOL), _MOST_RTOL)
             self._move(state, self.directions.find(state, damping, rtol))
             self.steps += 1
             if deformation == Deformation():
@@ -96,15 +103,14 @@ class StationaryNewton(Solver):
             if self.residual == math.inf or before <= tol < self.residual:
                 state[:] = start
                 self._grade(state, deformation, tol)
-                caution = 10 * damping / min(max(before, 1e-300), 1.0)
+                caution = _REPELLED * damping / min(max(before, 1e-300), 1.0)
             else:
                 moved = np.abs(state[1] - start[1]).max() / state[1].max()
-                change = (
-                    0.3 if self.residual < before else 2.0 if self.residual > 2 * before else 1.0
-                )
+                worse = _WARIER if self.residual > 2 * before else 1.0
+                change = _BOLDER if self.residual < before else worse
                 caution = max(caution * change, _LEAST_CAUTION)
             self.monitor.after_step(self.verdict)
-            best, idle = (self.residual, 0) if self.residual < 0.7 * best else (best, idle + 1)
+            best, idle = (self.residual, 0) if self.residual < PROGRESS * best else (best, idle + 1)
         if self.problem.weak and not deformation.barrier:
             self._empty_the_costly(state, deformation, tol)
         return True
@@ -130,9 +136,9 @@ class StationaryNewton(Solver):
         u += step[0]
         # An entry may shrink tenfold, and faster once emptying it would hardly change the cost.
         stake = np.abs(equations.terms.slope[0] * theta) / equations.cost_size
-        floor = np.clip(stake, 1e-6, 0.1)
+        floor = np.clip(stake, _NO_STAKE, 0.1)
         if self.problem.weak and not equations.barrier:
-            floor[stake < 1e-6] = 0.0
+            floor[stake < _NO_STAKE] = 0.0
         np.maximum(theta + step[1], floor * theta, out=theta)
         self.problem.impose_data(state)
         if not equations.barrier:

@@ -8,6 +8,7 @@ to be empty reads -δθ = θ. Without exits, δk and the total mass border the s
 """
 
 import functools
+import logging
 from collections.abc import Callable
 
 import numpy as np
@@ -24,16 +25,23 @@ from fastmfg.kernels.jit import Floats
 
 Preconditioner = Callable[[Floats], Floats]
 
+_log = logging.getLogger("fastmfg")
+
+# Krylov iterations before a cheap preconditioner is given up, and with the last one.
 _PATIENCE, _MOST_ITERATIONS = 400, 1000
+# Exact factors are used from the start if they cost no more than this many multiplications, in all
+# or per state and link; and in the end, if they cost no more than the last figure.
+_CHEAP_WORK, _CHEAP_PER_ENTRY, _MOST_WORK = 2e7, 100, 2e10
 
 
 class StationaryDirections:
     def __init__(self, equations: StationaryEquations, workspace: Workspace) -> None:
         self.equations, self.workspace = equations, workspace
-        self._exact = self._pattern(max(100 * (equations.links.size + equations.links.count), 2e7))
+        graph = equations.links.size + equations.links.count
+        self._exact = self._pattern(max(_CHEAP_PER_ENTRY * graph, _CHEAP_WORK))
         self._sweeps_work = self._exact is None
         # It does where players mix fast, which is also where exact factors are dense.
-        self._incomplete_works = equations.game.grid is None
+        self._incomplete_works = equations.game.space.grid is None
 
     def _pattern(self, most_work: float) -> Pattern | None:
         return full_pattern(self.equations.links, most_work, available_memory() / 128)
@@ -45,6 +53,7 @@ class StationaryDirections:
             step, reduction = self._solve(self._sweeps(), right, rtol, _PATIENCE)
             if reduction <= max(rtol, 0.1):
                 return step
+            _log.info("sweeps are slow on this stationary game: factoring u and θ together")
             self._sweeps_work = False
         links = self.equations.links
         # An incomplete factorisation understates the slow modes' share of the error.
@@ -53,8 +62,9 @@ class StationaryDirections:
             step, reduction = incomplete(self._factors(bare_pattern(links)), limit=_PATIENCE)
             if reduction <= 0.1 * rtol:
                 return step
+            _log.info("incomplete factors are slow on this stationary game: trying exact ones")
             self._incomplete_works = False
-        self._exact = self._exact or self._pattern(2e10)
+        self._exact = self._exact or self._pattern(_MOST_WORK)
         if self._exact:
             return self._solve(self._factors(self._exact), right, rtol, _MOST_ITERATIONS)[0]
         return incomplete(self._factors(bare_pattern(links)), limit=_MOST_ITERATIONS)[0]
@@ -86,7 +96,7 @@ class StationaryDirections:
         )
         # Forward in time, rank-one terms give a constant u and the total mass a restoring force.
         self._ties = None
-        if not (self._monotone or equations.game._exits):
+        if not (self._monotone or equations.game.exits):
             self._ties = np.stack((self._keep, theta)) * pace
         return right
 
@@ -116,7 +126,7 @@ class StationaryDirections:
 
     def _confine(self, x: Floats) -> Floats:
         x[1, self._deserted] = 0.0
-        if exits := self.equations.game._exits:
+        if exits := self.equations.game.exits:
             x[0, exits.states] = 0.0
         return x
 
@@ -164,7 +174,7 @@ class StationaryDirections:
         def plain(r: Floats) -> Floats:
             return self._confine(factors.solve(r))
 
-        if equations.game._exits:
+        if equations.game.exits:
             return plain
         if self._ties is None:
             from_k = plain(np.stack((self._keep, 0 * self._keep)))

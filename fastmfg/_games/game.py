@@ -1,0 +1,65 @@
+"""What the public games share. They read users' arguments, and hand solvers a `DiscreteGame`."""
+
+import copy
+from collections.abc import Hashable
+from typing import Any, Self
+
+from fastmfg._games.protocol import DiscreteGame
+from fastmfg._states.grid import Grid
+from fastmfg._support import validation
+from fastmfg._support.functions.pickling import Portable
+
+
+class Game(Portable):
+    """The base of every kind of game.
+
+    Attributes:
+        shape: the shape of one distribution.
+        grid: the grid, or None on a graph.
+        labels: the states' names if the graph came with them, else None.
+        discount: the rate ρ.
+        defaults: arguments that `solve` uses when they are not given, such as `initial`.
+    """
+
+    def __init__(self, discrete: DiscreteGame, discount: float) -> None:
+        self._discrete = discrete
+        self.discount = validation.number(discount, "discount", least=0)
+        self.defaults: dict[str, Any] = {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._discrete.space.shape
+
+    @property
+    def grid(self) -> Grid | None:
+        return self._discrete.space.grid
+
+    @property
+    def labels(self) -> tuple[Hashable, ...] | None:
+        return self._discrete.space.labels
+
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        twin._discrete = copy.copy(self._discrete)
+        return twin
+
+    def _snapshot(self) -> DiscreteGame:
+        discrete = copy.copy(self._discrete)
+        discrete.discount = validation.number(self.discount, "discount", least=0)
+        return discrete
+
+    def _summary(self, *parts: str | None) -> str:
+        exits, inflow = self._discrete.exits, self._discrete.inflow
+        shared = (
+            f"discount={self.discount:g}" if self.discount else None,
+            f"{len(exits.names)} exits" if exits else None,
+            None if inflow is None else "inflow",
+        )
+        return f"<{type(self).__name__}: {', '.join(filter(None, (*parts, *shared)))}>"
+
+
+def discretise(game: Any) -> DiscreteGame:
+    """The game as solvers see it: a copy, so that later changes do not reach into a solution."""
+    if not isinstance(game, Game):
+        raise TypeError(f"game must be a game such as a GridGame, not {type(game).__name__}")
+    return game._snapshot()

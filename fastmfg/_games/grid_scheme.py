@@ -1,0 +1,201 @@
+"""The upwind scheme of Achdou and Capuzzo-Dolcetta on a grid, as a finite-state game.
+
+With spacing δ and p = u_j - u_i, the edge to a neighbour has rate (ν + p⁻)/δ² and adds
+(νp - (p⁻)²/2)/δ² to h. Congestion and other exponents scale the chosen part of every edge that
+leaves a node by g = |∇u|^(q-2) / c(m).
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmfg._games import witness
+from fastmfg._games.costs import LocalCost, refuse_values
+from fastmfg._games.protocol import CoarseLevel, Point, Quadratic, Terms
+from fastmfg._games.quadratic import Costs, EdgeRates, QuadraticGame
+from fastmfg._states.coarse_grids import coarse_grids, relative_spacing
+from fastmfg._states.grid import Grid
+from fastmfg._states.links import Links, lattice_links
+from fastmfg._states.resample import Resampler, nearest_nodes
+from fastmfg._states.space import Space
+from fastmfg._support.functions.reading import Reading
+from fastmfg._support.threads import run
+from fastmfg.kernels.hamiltonian import squared_descent
+from fastmfg.kernels.jit import Floats, Ints
+
+# Gradients below this count as flat.
+_FLAT = 1e-10
+
+
+class Motion(NamedTuple):
+    """How players move on a grid."""
+
+    viscosity: float
+    exponent: float
+    #: Whether the flux is the exponential one.
+    exponential: bool
+    #: (axes, states).
+    drift: Floats | None
+    #: c, where it is fixed.
+    resistance: Floats | None
+    #: c, where it depends on the density.
+    congestion: LocalCost | None
+
+
+class GridScheme(QuadraticGame):
+    def __init__(self, space: Space, motion: Motion, costs: Costs) -> None:
+        assert space.grid
+        self.motion, self._grid, self._exponent = motion, space.grid, motion.exponent
+        self._sharpness = 0.5 / motion.viscosity if motion.exponential else 0.0
+        links, self._axis = _join_nodes(space, space.grid)
+        spacing = np.array(space.grid.spacing)[self._axis]
+        mobility = np.tile(links.used / spacing**2, (2, 1))
+        base = motion.viscosity * mobility
+        if motion.drift is not None:
+            outward = motion.drift[self._axis, links.ends] * [[1.0], [-1.0]]
+            base += np.maximum(outward, 0.0) * links.used / spacing
+        if motion.resistance is not None:
+            mobility /= motion.resistance[links.ends] ** (2 / motion.exponent)
+        super().__init__(space, links, EdgeRates(base, mobility), costs)
+
+    @property
+    def _scales_rates(self) -> bool:
+        return self.motion.congestion is not None or self._exponent != 2
+
+    def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
+        if not self._scales_rates:
+            super().evaluate(terms, at, derivatives)
+            return
+        self._crowd_costs(terms, at.theta, derivatives)
+        links, q, descent = self.links, self._exponent, np.empty(at.u.shape)
+        run(squared_descent, at.u.size, links.blocks, links.ends, self.mobility(), at.u, descent)
+        # The floor keeps g finite on a flat u, where q < 2 makes it blow up.
+        floored = descent + (at.smoothing**2 + (_FLAT**2 if descent.any() else 1.0))
+        factor = floored ** (q / 2 - 1)
+        if self.motion.congestion:
+            resistance, growth = self._congestion_at(at.theta, terms.times)
+            factor /= resistance
+        self.add_edges(terms, at, factor)
+        if at.smoothing and q != 2:
+            terms.h -= factor * at.smoothing**2 / q
+        if not derivatives:
+            return
+        chosen = terms.rates - self._rates.base
+        if self.motion.congestion:
+            terms.slope += growth * factor * descent / q
+            terms.crowding = chosen * -np.take(at.mass * growth, links.ends, axis=1)
+        if q != 2:
+            trust = _steadiness(terms, floored) if q < 2 else 1.0
+            self._add_cross_curvature(terms, chosen, trust * at.mass * (q - 2) / (factor * floored))
+
+    def _congestion_at(self, theta: Floats, times: Floats) -> tuple[Floats, Floats]:
+        """c, and its logarithmic derivative in θ."""
+        assert self.motion.congestion
+        value, slope = np.empty((2, *theta.shape))
+        # A c that vanishes with the density is taken just inside its domain.
+        self.motion.congestion.fill(np.maximum(theta, 1e-30), value, slope)
+        if self.exits:
+            value[:, self.exits.states], slope[:, self.exits.states] = 1.0, 0.0
+        good = (value > 0) & np.isfinite(value)
+        refuse_values(good, value, "congestion", self.space, times, "; it must be positive")
+        return value, slope / value
+
+    def _add_cross_curvature(self, terms: Terms, chosen: Floats, weight: Floats) -> None:
+        """g depends on all the edges of a node: that adds `weight` a aᵀ, a the chosen rates."""
+        links = self.links
+        diagonal = (np.take(weight, links.ends, axis=1) * chosen**2).sum(axis=1)
+        terms.curvature += diagonal
+        terms.cross = lambda du: (
+            links.transport(chosen, -weight * links.generator(chosen, du))
+            + links.laplacian(diagonal, du)
+        )
+
+    def quadratic(self) -> Quadratic | None:
+        return None if self._scales_rates or self._sharpness else super().quadratic()
+
+    def readings(self, theta: Floats, times: Floats) -> dict[str, Reading]:
+        readings = super().readings(theta, times)
+        if self.motion.congestion:
+            readings["congestion"] = witness.read_local(self.motion.congestion, theta)
+        return readings
+
+    def velocity(self, rates: Floats) -> Floats:
+        """The diffusion's part is left out."""
+        axes, links = self._grid.ndim, self.links
+        spacing = np.array(self._grid.spacing)[self._axis]
+        speed = np.where(self.edges() > 0, rates * spacing - self.motion.viscosity / spacing, 0.0)
+        place = self._axis.astype(np.int64) * links.size + links.ends
+        total = np.bincount(place.ravel(), (speed * [[1], [-1]]).ravel(), axes * links.size)
+        return np.asarray(total, float).reshape(axes, -1)
+
+    def coarse_levels(self) -> list[CoarseLevel]:
+        if self.exits or self.links.lattice is None:
+            return []
+        # An interaction is always evaluated on the user's grid, so each level costs more.
+        grids = coarse_grids(self._grid, stride=2 if self.costs.interaction else 1)
+        return list(map(self._coarse_level, grids, [self._grid, *grids]))
+
+    def _coarse_level(self, grid: Grid, finer: Grid) -> CoarseLevel:
+        home, space = Resampler(grid, self._grid), Space(grid)
+        lift = functools.partial(home.refine, positive=True)
+
+        def local(cost: LocalCost | None) -> LocalCost | None:
+            if cost is None:
+                return None
+            maps = [
+                functools.partial(np.take, indices=() if cost.uniform else nearest_nodes(*pair))
+                for pair in ((grid, self._grid), (self._grid, grid))
+            ]
+            return cost.on(space, *maps)
+
+        (coupling, interaction, potential), motion = self.costs, self.motion
+        costs = Costs(
+            local(coupling),
+            interaction and interaction.on(space, lift, home.average),
+            potential.averaged(home.average),
+        )
+        motion = motion._replace(
+            drift=None if motion.drift is None else np.stack([*map(home.average, motion.drift)]),
+            resistance=None if motion.resistance is None else home.average(motion.resistance),
+            congestion=local(motion.congestion),
+        )
+        coarse = GridScheme(space, motion, costs)
+        coarse.discount = self.discount
+        if self.inflow is not None:
+            coarse.inflow = home.average(self.inflow) * (space.volume / self.space.volume)
+        ratio = relative_spacing(grid, self._grid)
+        error = ratio and ratio ** (2 if motion.exponential else 1)
+        up = home if finer is self._grid else Resampler(grid, finer)
+        return CoarseLevel(coarse, home.average, lift, up.refine, math.prod(finer.shape), error)
+
+
+def _join_nodes(space: Space, grid: Grid) -> tuple[Links, Ints]:
+    """The links between free cells, and the axis of each."""
+    axes = [axis for axis, side in enumerate(grid.shape) if side > 1] or [0]
+    periodic = tuple(grid.boundary[axis] == "periodic" for axis in axes)
+    links = lattice_links(tuple(grid.shape[axis] for axis in axes), periodic)
+    along = np.repeat(np.array(axes, np.int8), links.size)
+    if space.free is None:
+        return links, along
+    state = np.full(links.size, -1)
+    state[space.free] = np.arange(space.size)
+    kept = links.used & (state[links.ends] >= 0).all(axis=0)
+    if not kept.any():
+        raise ValueError("mask leaves no two free cells side by side")
+    return Links(space.size, state[links.ends[:, kept]]), along[kept]
+
+
+def _steadiness(terms: Terms, descent: Floats) -> Floats:
+    """Near 1 where |∇u| has hardly changed since the last iterate.
+
+    For q < 2 the tangent of the rates overshoots, and their secant is safe until u settles.
+    """
+    before = terms.memo.get("descent", 0.0)
+    if not np.array_equal(before, descent):
+        terms.memo["descent"] = descent
+        terms.memo["steadiness"] = np.sqrt(
+            np.minimum(before, descent) / np.maximum(before, descent)
+        )
+    return terms.memo["steadiness"]

@@ -1,0 +1,27 @@
+"""Fictitious play, which finds stable equilibria also of games that are not monotone."""
+
+import contextlib
+
+import numpy as np
+
+from fastmfg._methods.newton.iteration import Iteration, P
+from fastmfg._problems.deformation import Deformation
+from fastmfg._support.validation import CostError
+from fastmfg.kernels.jit import Floats
+
+
+def play(solver: Iteration[P], state: Floats, tol: float, stops: tuple[int, ...]) -> bool:
+    """Play in place. Newton's method tries to finish after each number of rounds in `stops`."""
+    with contextlib.suppress(CostError):
+        for played in range(1, stops[-1] + 1):
+            reached = state.copy()
+            solver.play(state, 2 / (played + 1))
+            if not np.isfinite(state).all():
+                state[:] = reached
+                break
+            if played in stops:
+                reached = state.copy()
+                if solver.solve(state, Deformation(), tol):
+                    return True
+                state[:] = reached
+    return False

@@ -1,0 +1,357 @@
+"""Which method runs when, and why. Each decision is logged to the logger "fastmfg".
+
+1. `method="monotone"` runs the paper's flow, and nothing else.
+2. A plain game with very few states takes compiled Newton steps, since calling one kernel per
+   operation would cost more than the arithmetic.
+3. Everything else takes Newton's method, started from coarse grids where the game has them. It is
+   by far the fastest wherever it converges. `_Escalation` chooses the solver of its linear systems.
+4. If it stalls, the `_remedies` are tried in order.
+5. The midpoint scheme wraps steps 3 and 4, because its equations may have no solution with θ ≥ 0.
+
+Methods only propose. Whether one has succeeded is for the problem's judge to say.
+"""
+
+import contextlib
+import enum
+import functools
+import logging
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from fastmfg._games.protocol import Mixing
+from fastmfg._methods import continuation, fictitious_play
+from fastmfg._methods.coarse_levels import Climb, climb
+from fastmfg._methods.few_states import solve_few
+from fastmfg._methods.monitor import Monitor, OutOfIterations
+from fastmfg._methods.monotone.driver import solve_by_flow
+from fastmfg._methods.monotone.in_time import TimeFlow
+from fastmfg._methods.monotone.stationary import StationaryFlow
+from fastmfg._methods.newton.directions import Direction, Directions, Request
+from fastmfg._methods.newton.in_time import T, TimeNewton
+from fastmfg._methods.newton.iteration import LINEAR, Iteration, P, SetUp
+from fastmfg._methods.newton.planning import PlanningNewton
+from fastmfg._methods.newton.stationary import StationaryNewton
+from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
+from fastmfg._methods.proximal import mix_actions
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.equations import TerminalEquations
+from fastmfg._problems.in_time import TerminalProblem
+from fastmfg._problems.planning import PlanningEquations, PlanningProblem
+from fastmfg._problems.reachability import describe_components, explain_failed_plan
+from fastmfg._problems.ringing import rings
+from fastmfg._problems.schemes import DAMPED_STEPS, TimeMesh
+from fastmfg._problems.stationary import StationaryProblem
+from fastmfg._support.validation import CostError
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels.jit import Floats
+
+_log = logging.getLogger("fastmfg")
+
+METHODS = ("auto", "newton", "monotone")
+
+# Up to this many states, dense blocks that the compiler unrolls beat the general kernels.
+_FEW_STATES = 4
+# A coarse grid is solved until its residual has shrunk by this factor: by then the error of
+# interpolating to the next grid is the larger one. After a stall, it is solved to the tolerance.
+_COARSE_GAIN, _COARSE_TOL = 0.02, 1e-4
+# The implicit scheme starts the midpoint scheme, from which it differs by far more than this.
+_START_TOL = 1e-6
+
+
+class Options(NamedTuple):
+    #: "newton" or "monotone".
+    method: str
+    tol: float
+    guess: Floats | None
+    #: The paper's step, and whether its stationary iteration projects.
+    step: float | None = None
+    project: bool = True
+
+
+def solve_in_time(problem: TerminalProblem, options: Options, monitor: Monitor) -> Outcome:
+    if options.method == "monotone":
+        return solve_by_flow(TimeFlow(problem), options.guess, options.step, options.tol, monitor)
+    game, form = problem.game, problem.game.quadratic()
+    plain = problem.mesh.scheme == "implicit" and not problem.terminal_coupling
+    plain = plain and options.guess is None and not game.exits and game.inflow is None
+    if form and form.cap is None and plain and game.space.size <= _FEW_STATES:
+        _log.debug("%d states: taking dense Newton steps", game.space.size)
+        if outcome := solve_few(problem, form, options.tol, monitor):
+            return outcome
+        _log.info("dense Newton steps did not serve: turning to the general ones")
+    choose = _Escalation(_Linear.SWEEPS)
+
+    def set_up(
+        level: TerminalProblem, workspace: Workspace, monitor: Monitor
+    ) -> TimeNewton[TerminalProblem]:
+        return TimeNewton(level, TerminalEquations(level, workspace), monitor, choose)
+
+    return _by_scheme(problem, set_up, options, monitor)
+
+
+def solve_planning(problem: PlanningProblem, options: Options, monitor: Monitor) -> Outcome:
+    choose = _Escalation(_Linear.COUPLED)  # plain sweeps cannot find the last u
+
+    def set_up(level: PlanningProblem, workspace: Workspace, monitor: Monitor) -> PlanningNewton:
+        return PlanningNewton(level, PlanningEquations(level, workspace), monitor, choose)
+
+    outcome = _by_scheme(problem, set_up, options, monitor)
+    if not outcome.converged and monitor.iterations < monitor.limit:
+        outcome.reason = explain_failed_plan(problem, outcome.state) or outcome.reason
+    return outcome
+
+
+def solve_stationary(problem: StationaryProblem, options: Options, monitor: Monitor) -> Outcome:
+    if options.method == "monotone":
+        flow = StationaryFlow(problem, options.project)
+        outcome = solve_by_flow(flow, options.guess, options.step, options.tol, monitor)
+    else:
+        outcome = _newton(problem, StationaryNewton, options, monitor)
+    if outcome.converged and not problem.game.exits:
+        outcome.remark = describe_components(problem.game, outcome.state[1, 0])
+    return outcome
+
+
+def _newton(
+    problem: P, set_up: SetUp[P], options: Options, monitor: Monitor, patient: bool = True
+) -> Outcome:
+    """Only a `patient` solve tries the remedies."""
+
+    def solve_coarse(solver: Iteration[P], state: Floats) -> bool:
+        if solver.solve(state, Deformation(), options.tol, gain=_COARSE_GAIN):
+            return True
+        return patient and _Stall(solver, state, None, max(options.tol, _COARSE_TOL)).overcome()
+
+    workspace, tol, guess = Workspace(), options.tol, options.guess
+    start, refused = (
+        climb(problem, set_up, solve_coarse, workspace, monitor)
+        if guess is None
+        else Climb(guess.copy())
+    )
+    solver = set_up(problem, workspace, monitor)
+    state = solver.cold_start() if start is None else start
+    monitor.latest = lambda: state
+    stall, reason = (
+        _Stall(solver, state, guess, tol),
+        "Newton's method stalled, and no remedy helped",
+    )
+    try:
+        if guess is not None:
+            with contextlib.suppress(CostError):
+                solver.complete_guess(state)
+        solver.solve(state, Deformation(), tol)
+        # If a cost defeated every remedy on a coarse grid, they would only take longer here.
+        hopeless = solver.at_rounding or (refused and solver.cost_error)
+        if not solver.verdict.converged and patient and not hopeless:
+            stall.overcome()
+    except OutOfIterations:
+        reason = OUT_OF_ITERATIONS
+    finally:
+        monitor.sweeps += solver.sweep_count
+    if solver.at_rounding:
+        reason = "the steps have shrunk to the size of rounding errors; raise tol"
+    if not solver.verdict.converged:
+        solver.measure(state, Deformation(mixing=stall.mixing))
+        solver.examine(state, tol)
+    refusal = solver.cost_error if monitor.iterations < monitor.limit else None
+    return Outcome(state, solver.verdict, reason, stall.mixing, refusal=refusal)
+
+
+@dataclass
+class _Stall(Generic[P]):
+    """Newton's method has stalled at `state`, which the remedies change in place."""
+
+    solver: Iteration[P]
+    state: Floats
+    guess: Floats | None
+    tol: float
+    mixing: Mixing | None = None
+
+    def overcome(self) -> bool:
+        solver, stalled, residual = self.solver, self.state.copy(), self.solver.residual
+        size = solver.problem.shape[2]
+        _log.info("Newton's method stalled on %d states at the residual %.1e", size, residual)
+        for name, remedy in self._remedies():
+            before = solver.steps
+            with contextlib.suppress(CostError):
+                remedy()
+            result = "converged" if solver.verdict.converged else "failed"
+            _log.info("%s %s after %d steps", name, result, solver.steps - before)
+            if solver.verdict.converged or solver.at_rounding:
+                break
+        if (
+            not solver.verdict.converged
+            and not solver.measure(self.state, Deformation()) <= residual
+        ):
+            self.state[:] = stalled
+        return solver.verdict.converged
+
+    def _remedies(self) -> Iterator[tuple[str, Callable[[], object]]]:
+        """From the cheapest to the dearest."""
+        solver, state, tol = self.solver, self.state, self.tol
+        # Near a solution, what is left is often only u where hardly anybody is.
+        if solver.residual < LINEAR:
+            yield "a best response", self._respond_best
+        # Where costs are huge or h is far from quadratic, a flat u is a poor start. A guess gets
+        # more rounds: it may be there to choose among equilibria, and continuation forgets it.
+        yield (
+            "a start from fictitious play",
+            lambda: self._play((1, 3) if self.guess is None else (3, 10)),
+        )
+        if solver.problem.game.continuous:
+            paths = [continuation.interior, continuation.viscous, continuation.indifferent]
+        else:
+            # Where rates jump, no pure policy need be an equilibrium.
+            yield "mixing actions", self._mix
+            paths = [continuation.viscous, continuation.barred]
+        # With little diffusion, a Newton step moves a front by only one state.
+        for path in paths:
+            yield (
+                f"{path.__name__} continuation",
+                functools.partial(continuation.follow, solver, state, path, tol),
+            )
+        # In a game that is not monotone, continuation can run into a fold.
+        self.guess = None
+        yield "long fictitious play", lambda: self._play((1, 3, 10, 30, 100))
+
+    def _respond_best(self) -> None:
+        self.solver.play(self.state, 0.0)
+        self.solver.solve(self.state, Deformation(), self.tol)
+
+    def _play(self, stops: tuple[int, ...]) -> None:
+        self.state[:] = self.solver.cold_start() if self.guess is None else self.guess
+        fictitious_play.play(self.solver, self.state, self.tol, stops)
+
+    def _mix(self) -> None:
+        problem = self.solver.problem
+        if mixing := problem.game.first_mixing(*problem.stages(self.state), problem.times):
+            settled = mix_actions(self.solver, self.state, mixing, self.tol)
+            self.mixing = settled if self.solver.verdict.converged else None
+
+
+def _by_scheme(problem: T, set_up: SetUp[T], options: Options, monitor: Monitor) -> Outcome:
+    """Newton's method keeps θ non-negative, so it stalls where the midpoint scheme's own solution
+    is not. That, and ringing, are met by making the first and last steps implicit."""
+    mesh = problem.mesh
+    if mesh.scheme != "midpoint":
+        return _newton(problem, set_up, options, monitor)
+    start = outcome = _newton(problem, set_up, options, monitor, patient=False)
+    if not outcome.converged and monitor.iterations < monitor.limit:
+        _log.info("the midpoint scheme stalled: starting it from the implicit one")
+        implicit = replace(problem, mesh=TimeMesh("implicit", mesh.horizon, mesh.size))
+        rough, monitor.on_detour = options._replace(tol=max(options.tol, _START_TOL)), True
+        start, monitor.on_detour = _newton(implicit, set_up, rough, monitor), False
+        warm = options._replace(guess=start.state)
+        outcome = _newton(problem, set_up, warm, monitor, patient=bool(start.mixing))
+    if not start.converged or (outcome.converged and not rings(outcome.state)):
+        return outcome
+    _log.info("the midpoint scheme rang or stalled: damping its ends")
+    damped = replace(problem, mesh=TimeMesh("midpoint", mesh.horizon, mesh.size, damped=True))
+    outcome = _newton(damped, set_up, options._replace(guess=start.state), monitor, patient=False)
+    outcome.problem, advice = damped, 'take more steps, or scheme="implicit"'
+    if not outcome.converged:
+        outcome.reason = (
+            "the implicit scheme converged and the midpoint scheme did not, as when it would turn "
+            f"θ negative; {advice}"
+        )
+    elif rings(outcome.state):
+        outcome.remark = f"the midpoint scheme rings at this step size, even damped; {advice}"
+    else:
+        outcome.remark = (
+            "the midpoint scheme rang or turned θ negative, so its first and last "
+            f"{DAMPED_STEPS} steps were made implicit; the order is still 2"
+        )
+    return outcome
+
+
+class _Linear(enum.Enum):
+    SWEEPS = "plain sweeps"
+    COUPLED = "coupled sweeps"
+    BANDED = "exact elimination"
+
+
+class _Escalation:
+    """Chooses the solver of Newton's linear systems, for all levels of one solve.
+
+    Plain sweeps come first: in a monotone game with diffusion, their number does not depend on the
+    mesh. Where they are slow, a stronger and costlier solver takes over for the rest of the solve.
+    """
+
+    # Sweeps tried before asking what a stronger solver would cost, and the most ever spent on a
+    # step. Above the residual `_FAR`, a step does not deserve the last effort.
+    _PATIENCE, _FAR_PATIENCE, _MOST_SWEEPS, _FAR = 60, 240, 1500, 10.0
+    # Coupled sweeps spent on a step, if elimination could take over and if not.
+    _COUPLED_PATIENCE, _MOST_COUPLED = 150, 500
+    # A step that leaves no more of the residual than this is used, even if it was asked for less.
+    _USABLE = 0.2
+    # Up to this many states, elimination is cheaper than iterating on non-local terms.
+    _SMALL = 8
+
+    def __init__(self, weakest: _Linear) -> None:
+        self._weakest = self._solver = weakest
+        self._size, self._patience = 0, self._PATIENCE
+
+    def __call__(self, directions: Directions, request: Request) -> Direction:
+        self._fit(directions)
+        while True:
+            before = self._solver, self._patience
+            step, reduction = self._attempt(directions, request)
+            if reduction <= self._USABLE or before == (self._solver, self._patience):
+                return step, reduction
+            if self._solver is _Linear.SWEEPS:
+                directions.restore(request)
+
+    def _use(self, solver: _Linear, why: str) -> None:
+        if solver is not self._solver:
+            _log.info("Newton's steps now use %s, because %s", solver.value, why)
+        self._solver = solver
+
+    def _fit(self, directions: Directions) -> None:
+        """Keep the last level's solver, as far as this level's size allows."""
+        size, local = directions.equations.links.size, not directions.equations.terms.far
+        if size != self._size:
+            self._size, self._patience = size, self._PATIENCE
+        sweeps_serve = local and self._weakest is _Linear.SWEEPS
+        if size <= self._SMALL and not sweeps_serve and directions.fits_banded():
+            self._use(_Linear.BANDED, "there are few states")
+        elif self._solver is _Linear.BANDED and directions.fits_banded():
+            return
+        elif self._solver is not self._weakest:
+            self._use(
+                _Linear.COUPLED if directions.pattern() else self._weakest, "nothing stronger fits"
+            )
+
+    def _attempt(self, directions: Directions, request: Request) -> Direction:
+        """Use the current solver, and move on to the next if it falls short."""
+        if self._solver is _Linear.BANDED:
+            return directions.by_elimination(request)
+        if self._solver is _Linear.COUPLED:
+            limit = self._COUPLED_PATIENCE if directions.fits_banded() else self._MOST_COUPLED
+            step, reduction = directions.by_coupled_sweeps(request, limit)
+            if not reduction <= max(request.rtol, self._USABLE) and directions.fits_banded():
+                self._use(_Linear.BANDED, "coupled sweeps are slow")
+            return step, reduction
+        far = request.residual > self._FAR
+        limit = min(self._patience, self._FAR_PATIENCE) if far else self._patience
+        step, reduction = directions.by_sweeps(request.rtol, limit)
+        if not reduction <= request.rtol:
+            self._escalate(
+                directions, limit * math.log(request.rtol) / np.log(min(0.99, reduction))
+            )
+        return step, reduction
+
+    def _escalate(self, directions: Directions, expected_sweeps: float) -> None:
+        """Sweeps ran out of patience: change the solver, or give them more."""
+        again, self._patience = self._patience > self._PATIENCE, self._MOST_SWEEPS
+        if directions.equations.terms.far and directions.fits_banded():
+            self._use(_Linear.BANDED, "sweeps are slow on the non-local terms")
+        elif (price := directions.price_of_coupled_sweeps()) is None:
+            _log.info("sweeps are slow, but no stronger solver fits")
+        elif again or expected_sweeps > price:
+            self._use(_Linear.COUPLED, "plain sweeps are slow")
+        else:
+            self._patience = int(price)
