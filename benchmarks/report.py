@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 
 import fastmfg as mfg
-from fastmfg._support.threads import one_thread
 
 from .measure import best_time, copy_time, exponent, one_time, traced
 from .problems import TAU, base_box, line, network, ring
@@ -41,6 +40,9 @@ def _axes(columns: int, width: float) -> tuple[Any, Any]:
 
 
 def headline() -> None:
+    # Not at the top: asv imports this module beside commits that keep it elsewhere.
+    from fastmfg._support.threads import one_thread
+
     _row("work", "two threads", "copies", "one thread", "gain")
     small, (iteration, plain) = line("base", 65_536, 128), workloads(65_536, 128)["iteration"]
     plane = base_box((256, 256), 64)

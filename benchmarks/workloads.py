@@ -4,15 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastmfg._linear.choice import choose_sweeper
-from fastmfg._methods.monotone.in_time import Flow
-from fastmfg._solve import _problem
-from fastmfg._support.threads import run
-from fastmfg._support.vectors import Workspace
-from fastmfg.kernels.h1 import Trajectory, add_h1
-from fastmfg.kernels.simplex import project_rows
-
 from . import baseline
+from .internals import internals
 from .problems import CASES, TAU, line
 
 Work = Callable[[], object]
@@ -23,22 +16,20 @@ KERNELS = ("hamiltonian", "thomas", "projection", "sweeps", "iteration")
 def workloads(states: int, steps: int) -> dict[str, tuple[Work, Work]]:
     """For each of KERNELS: fastmfg's version, and the baseline's."""
     game, viscosity = line("base", states, steps), CASES["base"]["viscosity"]
-    problem = _problem(game, "implicit", None, None, None)
-    flow, (x,), dt = Flow(problem), game.grid.axes, problem.mesh.t[1]
+    inside = internals(game)
+    flow, sweeper, problem = inside.flow, inside.sweeper, inside.flow.problem
+    (x,), dt = game.grid.axes, problem.mesh.t[1]
     state = problem.state(np.outer(1 - problem.mesh.t, np.sin(TAU * x)), problem.initial)
     (u, theta), terms, ones = state, flow.equations.terms, np.ones(steps)
     # So small that the iterate stays put however often it is timed.
     step = 1e-3 / states**2
-    sweeper = choose_sweeper(game._links, steps, Workspace(), "timed")
     scratch, potential = np.zeros(state.shape), CASES["base"]["potential"](x)
 
     def hamiltonian() -> None:
-        game._add_edges(terms, u[:-1], theta[1:], None)
+        inside.add_edges(u[:-1], theta[1:])
 
     def thomas() -> None:
-        inflow, moves = flow.equations.inflow, (scratch[0, :-1], scratch[1, 1:])
-        trajectory = Trajectory(u, theta, dt, terms.h, 0.0, u[:-1], terms.flow, inflow)
-        run(add_h1, u.size, flow._pivots, step, trajectory, flow._scratch, moves)
+        inside.add_h1(u, theta, step, (scratch[0, :-1], scratch[1, 1:]))
 
     def sweeps() -> None:
         scratch[:] = state
@@ -52,7 +43,7 @@ def workloads(states: int, steps: int) -> dict[str, tuple[Work, Work]]:
             baseline.sweep(np.stack((right, left)), dt, y, bool(k)) for k, y in enumerate(state)
         ]
 
-    game._evaluate(terms, u[:-1], theta[1:], theta[1:])
+    inside.evaluate(u[:-1], theta[1:])
     return {
         "hamiltonian": (hamiltonian, lambda: baseline.hamiltonian(u[:-1], theta[1:], viscosity)),
         "thomas": (
@@ -60,7 +51,7 @@ def workloads(states: int, steps: int) -> dict[str, tuple[Work, Work]]:
             lambda: [baseline.h1_representative(y[1:], dt, -k) for k, y in enumerate(state)],
         ),
         "projection": (
-            lambda: run(project_rows, theta.size, theta[1:], ones),
+            lambda: inside.project(theta[1:], ones),
             lambda: baseline.project(theta[1:]),
         ),
         "sweeps": (sweeps, plain_sweeps),
