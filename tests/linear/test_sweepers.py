@@ -102,8 +102,8 @@ def test_a_useless_cycle_gives_way_to_an_accurate_solve(affordable, monkeypatch,
     [
         (grid_links(50), "Thomas solves"),
         (grid_links((8, 8)), "geometric multigrid"),
-        (mfg.GraphGame(np.ones((5, 5)))._links, "sparse LU"),
-        (mfg.GraphGame(problems.network_edges(3000))._links, "aggregation multigrid"),
+        (mfg.GraphGame(np.ones((5, 5)))._discrete.links, "sparse LU"),
+        (mfg.GraphGame(problems.network_edges(3000))._discrete.links, "aggregation multigrid"),
     ],
 )
 def test_the_choice_of_a_sweeper_is_logged_with_its_reason(links, choice, caplog):
