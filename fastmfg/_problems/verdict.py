@@ -5,7 +5,8 @@ A state has converged if, to `tol` and in the game as stated,
 - u is the value of the best response to θ in every state, occupied or not (a weak stationary
   solution may have h > k where θ = 0);
 - u is also what the rates cost, so that they are optimal: the game's own, or a mixture of ties;
-- θ is non-negative and follows those rates, with its mass intact, and meets any target.
+- θ is non-negative and follows those rates, with its mass intact, and meets any target;
+- prices clear their markets.
 
 Defects are turned into errors of u and θ by solving the linearised equations for them. Unlike the
 defects, those do not grow with 1/δ². Errors of u count against local sizes, so that one very costly
@@ -21,6 +22,7 @@ import numpy as np
 
 from fastmfg._games.protocol import DiscreteGame, Point, Terms
 from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.markets import Markets
 from fastmfg._problems.stationary import NO_TIME
 from fastmfg._problems.stationary_equations import StationaryEquations
 from fastmfg._problems.sweeps import Sweeps
@@ -55,6 +57,15 @@ class Verdict:
 
 #: The verdict on a state at which the game cannot be evaluated.
 UNUSABLE = Verdict.pending(math.inf)
+
+
+def clearing_error(markets: Markets, tol: float) -> float:
+    """The largest residual against the terms that cancel in it. Below `tol`, an upper bound."""
+    residuals = markets.residuals()
+    if not residuals.any():
+        return 0.0
+    sizes = markets.sizes(residuals, enough=np.abs(residuals) / tol)
+    return _finite_or_inf(np.abs(residuals / (sizes + 1e-300)).max())
 
 
 class Judge(abc.ABC):

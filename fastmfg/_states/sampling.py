@@ -43,13 +43,13 @@ def refuse_time(function: Function, name: str, after: int = 0) -> None:
     """Refuse a `t` that would never be passed, beyond the first `after` parameters."""
     if name == "potential" or name in _AT_ONE_TIME:
         return
-    if "t" in list(_parameters(function))[after:]:
+    if "t" in list(free_parameters(function))[after:]:
         raise ValueError(f"{name} has a parameter t, but only potential can vary in time")
 
 
 def in_time(function: Any, axes: int) -> Function | None:
     """A function of the coordinates and `t` as one of `(t, *coordinates)`; else None."""
-    parameters = _parameters(function)
+    parameters = free_parameters(function)
     if "t" not in parameters or len(parameters) == axes == 1:  # a lone one is the coordinate
         return None
     time, place = parameters["t"], list(parameters).index("t")
@@ -64,7 +64,7 @@ def _call_at_time(function: Function, place: int | None, t: float, *coordinates:
     return call(function, *coordinates[:place], t, *coordinates[place:])
 
 
-def _parameters(function: Any) -> dict[str, inspect.Parameter]:
+def free_parameters(function: Any) -> dict[str, inspect.Parameter]:
     """The parameters that are still free."""
     if not callable(function) or isinstance(function, np.ufunc):
         return {}
