@@ -113,12 +113,7 @@ class Reference:
         """The value and distribution equations of each step, times δt."""
         value, moved = np.empty((2, len(u) - 1, u.shape[1]))
         for n in range(len(u) - 1):
-            middle = (u[n] + u[n + 1]) / 2, (theta[n] + theta[n + 1]) / 2, (n + 0.5) * dt
-            for_h, for_flow = {
-                "implicit": [(u[n], theta[n + 1], n * dt)] * 2,
-                "gomes-saude": [(u[n], theta[n], n * dt), (u[n + 1], theta[n + 1], (n + 1) * dt)],
-                "midpoint": [middle] * 2,
-            }[scheme]
+            for_h, for_flow = stages(u, theta, n, dt, scheme)
             value[n] = u[n] - u[n + 1] - dt * (self.terms(*for_h)[0] - self.discount * for_h[0])
             moved[n] = theta[n + 1] - theta[n] - dt * self.terms(*for_flow)[1]
         return value, moved
@@ -143,6 +138,18 @@ class Reference:
             flux = bend * theta[n + 1, self.sources] * (du[n, self.sources] - du[n, self.targets])
             (dtheta[n + 1],) = sweep(steps[n].T, dtheta[n] + moved[n] + dt * self._net(flux, size))
         return max(np.abs(du).max() / (np.abs(u).max() or 1), np.abs(dtheta).max() / theta.max())
+
+
+def stages(
+    u: Floats, theta: Floats, n: int, dt: float, scheme: str
+) -> list[tuple[Floats, Floats, float]]:
+    """The u, θ and t at which step n takes h, and those at which it takes the flow."""
+    middle = (u[n] + u[n + 1]) / 2, (theta[n] + theta[n + 1]) / 2, (n + 0.5) * dt
+    return {
+        "implicit": [(u[n], theta[n + 1], n * dt)] * 2,
+        "gomes-saude": [(u[n], theta[n], n * dt), (u[n + 1], theta[n + 1], (n + 1) * dt)],
+        "midpoint": [middle] * 2,
+    }[scheme]
 
 
 def sweep(matrix: sp.csr_array, *rights: Floats) -> list[Floats]:

@@ -51,11 +51,12 @@ def _step_residual(
 
 @parallel_kernel
 def residuals(scheme: Scheme, path: Path, inflow: Floats, h: Floats, flow: Floats) -> None:
-    """Turn `h` into F and `flow` into G, in place."""
+    """Turn `h` into F and `flow` into G, in place. `inflow` may have a single row."""
     (a, b, discount), (u, theta, stage_u, _) = scheme, path
+    stride = 1 if len(inflow) > 1 else 0
     for n in prange(len(h)):
         _step_residual(u[n], u[n + 1], a[n], -discount, stage_u[n], h[n])
-        _step_residual(theta[n + 1], theta[n], b[n], 1.0, inflow, flow[n])
+        _step_residual(theta[n + 1], theta[n], b[n], 1.0, inflow[n * stride], flow[n])
 
 
 @leaf

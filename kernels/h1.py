@@ -26,6 +26,7 @@ class Trajectory(NamedTuple):
     #: The u that is discounted in each step.
     stage_u: Floats
     flow: Floats
+    #: One row for each step, or a single one.
     inflow: Floats
 
 
@@ -84,7 +85,8 @@ def _add_strip(
     for n in range(rows):
         value = _Equation(u[n, cells], u[n + 1, cells], h[n, cells], -discount, stage_u[n, cells])
         _defect(step * pivots[n], value, dt, psi[n])
-        mass = _Equation(theta[n + 1, cells], theta[n, cells], flow[n, cells], 1.0, inflow[cells])
+        arriving = inflow[n if len(inflow) > 1 else 0, cells]
+        mass = _Equation(theta[n + 1, cells], theta[n, cells], flow[n, cells], 1.0, arriving)
         _defect(-step * pivots[rows - 1 - n], mass, dt, phi[n])
     _solve_strip(pivots, 1.0 / (dt * dt), True, width, phi)
     _solve_strip(pivots, 1.0 / (dt * dt), False, width, psi)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fastmfg._games.schedule import require_times
 from fastmfg._states import labelled, sampling
 from fastmfg._states.space import Space
 from fastmfg._support import validation
@@ -203,6 +204,31 @@ class WholeCost(_Cost):
         return out
 
 
+class Interaction(WholeCost):
+    """A running `WholeCost`. With a parameter named `t` it varies in time, and `at` serves it."""
+
+    def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
+        self._timed = sampling.in_time(function, 1)
+        self.varies = self._timed is not None
+        at_start = functools.partial(self._timed, 0.0) if self._timed else function
+        super().__init__(at_start, name, space)
+
+    def at(self, times: Floats) -> Map:
+        """The cost of rows of θ that belong to these times."""
+        if not self.varies:
+            return self
+        require_times(times, self.name)
+        return functools.partial(self.in_time, times=times)
+
+    def in_time(self, theta: Floats, times: Floats) -> Floats:
+        assert self._timed
+        out, moment = np.empty(theta.shape), copy.copy(self)
+        for n, t in enumerate(times):
+            moment.function = functools.partial(self._timed, float(t))
+            out[n] = moment(theta[n : n + 1])[0]
+        return out
+
+
 def directional_derivative(function: Map, theta: Floats, fineness: float = FINENESS) -> Map:
     """The derivative of a row-wise function of θ, by differences that never leave θ ≥ 0."""
     step = fineness * np.maximum(peaks(theta), 1e-30)[:, None]
@@ -222,42 +248,3 @@ def directional_derivative(function: Map, theta: Floats, fineness: float = FINEN
         return change
 
     return derivative
-
-
-class Potential:
-    """A cost per state. A function with a parameter named `t` also varies in time."""
-
-    def __init__(self, value: Any, space: Space) -> None:
-        self._function = sampling.in_time(value, space.grid.ndim if space.grid else 0)
-        self.varies = self._function is not None
-        self._space = space
-        self._average: Map | None = None
-        #: The times last asked for, and the rows given.
-        self.latest: tuple[Floats, Floats] = np.empty(0), np.empty(0)
-        self._rows = (self._sample(0.0) if self.varies else space.field(value, "potential"))[None]
-
-    def _sample(self, t: float) -> Floats:
-        assert self._function
-        at_time = functools.partial(self._function, t)
-        row = self._space.field(self._space.sample(at_time, "potential"), "potential")
-        return self._average(row) if self._average else row
-
-    def averaged(self, average: Map) -> "Potential":
-        coarse = copy.copy(self)
-        coarse._average, coarse._rows = average, average(self._rows[0])[None]
-        return coarse
-
-    def at(self, times: Floats) -> Floats:
-        """One row, or one for each time. Stationary problems have the time NaN."""
-        if not self.varies:
-            return self._rows
-        if np.isnan(times).any():
-            raise ValueError("potential depends on t, so the game has no stationary solution")
-        out = np.empty((len(times), self._rows.shape[1]))
-        for n, t in enumerate(times):
-            try:
-                out[n] = self._sample(float(t))
-            except ValueError as error:
-                raise ValueError(f"{error} at time t = {t:.6g}") from error
-        self.latest = times, out
-        return out

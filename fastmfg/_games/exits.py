@@ -1,11 +1,13 @@
 """Where players leave a game, and where they enter."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fastmfg._games.schedule import Schedule
 from fastmfg._states.space import Space
 from fastmfg.kernels.jit import Floats, Ints
 
@@ -52,14 +54,21 @@ def read_exits(
     return Exits(states, cost[states], door[first], tuple(names))
 
 
-def read_inflow(space: Space, inflow: Any, exits: Exits | None) -> Floats | None:
+def read_inflow(space: Space, inflow: Any, exits: Exits | None) -> Floats | Schedule | None:
     """The mass that enters each state per unit of time; None if there is none."""
     if inflow is None:
         return None
+    schedule = Schedule(inflow, "inflow", space, functools.partial(_arriving, space, exits))
+    if schedule.varies:
+        return schedule
+    return schedule.first if schedule.first.any() else None
+
+
+def _arriving(space: Space, exits: Exits | None, inflow: Any) -> Floats:
     arriving = space.field(inflow, "inflow", signed=False) * space.volume
     if exits:
         arriving[exits.states] = 0.0
-    return arriving if arriving.any() else None
+    return arriving
 
 
 def inside_only(

@@ -29,12 +29,12 @@ class GraphGame(Game):
         base_rates: the rates that players do not choose: a matrix, or one number for every edge.
         max_rates: a bound on the chosen part: a matrix, or one number for every edge.
         coupling: a running cost, elementwise in θ.
-        interaction: a function from the whole of θ to a running cost per state.
+        interaction: a function from the whole of θ, and perhaps `t`, to a running cost per state.
         potential: a running cost per state, or a function of `t` that returns one.
         discount: the rate ρ at which costs are discounted.
         exits: the states where players leave the game, as indices, labels or a boolean array.
         exit_cost: what leaving costs, per state.
-        inflow: the mass that enters each state per unit of time.
+        inflow: the mass that enters each state per unit of time, or such a function of `t`.
     """
 
     _discrete: QuadraticGame

@@ -1,5 +1,6 @@
 """The public `GridGame`."""
 
+import functools
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from fastmfg._games.exits import read_exits, read_inflow
 from fastmfg._games.game import Game
 from fastmfg._games.grid_scheme import GridScheme, Motion
 from fastmfg._games.quadratic import read_costs
+from fastmfg._games.schedule import Schedule
 from fastmfg._states import labelled
 from fastmfg._states.grid import Grid
 from fastmfg._states.space import Space
@@ -23,14 +25,15 @@ class GridGame(Game):
         -u_t + ρu - νΔu - b·∇u + |∇u|^q / (q c(m)) = f(m) + V,     ν = σ²/2
 
     with the matching equation for the density m. Grid data are a number, an array of the grid's
-    shape, or a function of the coordinates.
+    shape, or a function of the coordinates. As `potential`, `drift`, `inflow` or `interaction`, a
+    function with one more parameter, named `t`, varies in time.
 
     Args:
         grid: the `Grid`.
         viscosity: ν ≥ 0.
         coupling: f, elementwise in the density.
         interaction: a function from one whole density to a running cost per node.
-        potential: V, as grid data. A function with one more parameter, `t`, varies in time.
+        potential: V, as grid data.
         congestion: c, a positive number or array, or an elementwise function of the density.
         exponent: q > 1.
         drift: b, a velocity that players do not choose: grid data in 1-D, else one per axis.
@@ -76,7 +79,8 @@ class GridGame(Game):
                 raise ValueError(f'flux="exponential" cannot serve {option}; use flux="upwind"')
         space = Space(grid)
         costs = read_costs(space, coupling, interaction, potential)
-        drift = None if drift is None else _read_drift(space, grid, drift)
+        if drift is not None:
+            drift = Schedule(drift, "drift", space, functools.partial(_read_drift, space, grid))
         motion = Motion(
             viscosity, exponent, exponential, drift, *_read_congestion(space, congestion)
         )
@@ -88,7 +92,7 @@ class GridGame(Game):
     def __repr__(self) -> str:
         assert self.grid is not None
         space, motion = self._discrete.space, self._discrete.motion
-        kinds = "/".join(dict.fromkeys(self.grid.boundary))
+        kinds = "/".join(dict.fromkeys(kind for ends in self.grid._ends for kind in ends))
         return self._summary(
             f"{' × '.join(map(str, self.shape))} {kinds} nodes",
             None if space.free is None else f"{space.size:,} free",
@@ -140,9 +144,10 @@ def _read_doors(space: Space, grid: Grid, exits: Any) -> dict[Hashable, Ints]:
         doors[name] = np.flatnonzero(space.compress(grid._cells(cells, "exits")))
         if len(doors[name]) == 0:
             raise ValueError(f"exits: door {name!r} holds no free cell")
-    for axis, kind in enumerate(grid.boundary):
-        for end, sign in ((0, "-"), (-1, "+")) if kind == "absorbing" else ():
-            side = np.zeros(grid.shape, bool)
-            side[(slice(None),) * axis + (end,)] = True
-            doors["xyz"[axis] + sign] = np.flatnonzero(space.compress(side))
+    for axis, kinds in enumerate(grid._ends):
+        for end, sign in ((0, "-"), (-1, "+")):
+            if kinds[end] == "absorbing":
+                side = np.zeros(grid.shape, bool)
+                side[(slice(None),) * axis + (end,)] = True
+                doors["xyz"[axis] + sign] = np.flatnonzero(space.compress(side))
     return doors if any(len(states) for states in doors.values()) else {}

@@ -5,9 +5,10 @@ With spacing δ and p = u_j - u_i, the edge to a neighbour has rate (ν + p⁻)/
 leaves a node by g = |∇u|^(q-2) / c(m).
 """
 
+import copy
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from fastmfg._games import witness
 from fastmfg._games.costs import LocalCost, refuse_values
 from fastmfg._games.protocol import CoarseLevel, Point, Quadratic, Terms
 from fastmfg._games.quadratic import Costs, EdgeRates, QuadraticGame
+from fastmfg._games.schedule import Schedule
 from fastmfg._states.coarse_grids import coarse_grids, relative_spacing
 from fastmfg._states.grid import Grid
 from fastmfg._states.links import Links, lattice_links
@@ -22,6 +24,7 @@ from fastmfg._states.resample import Resampler, nearest_nodes
 from fastmfg._states.space import Space
 from fastmfg._support.functions.reading import Reading
 from fastmfg._support.threads import run
+from fastmfg.kernels import operators
 from fastmfg.kernels.hamiltonian import squared_descent
 from fastmfg.kernels.jit import Floats, Ints
 
@@ -36,8 +39,8 @@ class Motion(NamedTuple):
     exponent: float
     #: Whether the flux is the exponential one.
     exponential: bool
-    #: (axes, states).
-    drift: Floats | None
+    #: (axes, states) at each time.
+    drift: Schedule | None
     #: c, where it is fixed.
     resistance: Floats | None
     #: c, where it depends on the density.
@@ -53,21 +56,50 @@ class GridScheme(QuadraticGame):
         spacing = np.array(space.grid.spacing)[self._axis]
         mobility = np.tile(links.used / spacing**2, (2, 1))
         base = motion.viscosity * mobility
-        if motion.drift is not None:
-            outward = motion.drift[self._axis, links.ends] * [[1.0], [-1.0]]
-            base += np.maximum(outward, 0.0) * links.used / spacing
+        if motion.drift and not motion.drift.varies:
+            base += self._drift_rates(links, motion.drift.first) * links.used
         if motion.resistance is not None:
             mobility /= motion.resistance[links.ends] ** (2 / motion.exponent)
         super().__init__(space, links, EdgeRates(base, mobility), costs)
+
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        if self._varying_drift:
+            twin.motion = self.motion._replace(drift=copy.copy(self.motion.drift))
+        return twin
+
+    def _drift_rates(self, links: Links, drift: Floats) -> Floats:
+        """From (..., axes, states) to (..., 2, links)."""
+        outward = drift[..., self._axis, links.ends] * [[1.0], [-1.0]]
+        return np.maximum(outward, 0.0) / np.array(self._grid.spacing)[self._axis]
+
+    @property
+    def _varying_drift(self) -> Schedule | None:
+        return self.motion.drift if self.motion.drift and self.motion.drift.varies else None
 
     @property
     def _scales_rates(self) -> bool:
         return self.motion.congestion is not None or self._exponent != 2
 
     def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
-        if not self._scales_rates:
+        if self._scales_rates:
+            self._evaluate_scaled(terms, at, derivatives)
+        else:
             super().evaluate(terms, at, derivatives)
-            return
+        if drift := self._varying_drift:
+            self._add_drift(terms, at, drift)
+
+    def _add_drift(self, terms: Terms, at: Point, drift: Schedule) -> None:
+        if "drift" not in terms.memo:
+            rates = self._drift_rates(self.links, drift.at(terms.times)) * (self.edges() > 0)
+            terms.memo["drift"] = np.ascontiguousarray(rates)
+        rates = terms.memo["drift"]
+        self.links.apply(operators.generator, rates, at.u, 1.0, terms.h)
+        self.links.apply(operators.transport, rates, at.mass, 1.0, terms.flow)
+        if terms.wants_rates:
+            terms.rates += rates
+
+    def _evaluate_scaled(self, terms: Terms, at: Point, derivatives: bool) -> None:
         self._crowd_costs(terms, at.theta, derivatives)
         links, q, descent = self.links, self._exponent, np.empty(at.u.shape)
         run(squared_descent, at.u.size, links.blocks, links.ends, self.mobility(), at.u, descent)
@@ -113,12 +145,15 @@ class GridScheme(QuadraticGame):
         )
 
     def quadratic(self) -> Quadratic | None:
-        return None if self._scales_rates or self._sharpness else super().quadratic()
+        plain = not (self._scales_rates or self._sharpness or self._varying_drift)
+        return super().quadratic() if plain else None
 
     def readings(self, theta: Floats, times: Floats) -> dict[str, Reading]:
         readings = super().readings(theta, times)
         if self.motion.congestion:
             readings["congestion"] = witness.read_local(self.motion.congestion, theta)
+        if drift := self._varying_drift:
+            readings["drift"] = drift.reading(times)
         return readings
 
     def velocity(self, rates: Floats) -> Floats:
@@ -157,14 +192,20 @@ class GridScheme(QuadraticGame):
             potential.averaged(home.average),
         )
         motion = motion._replace(
-            drift=None if motion.drift is None else np.stack([*map(home.average, motion.drift)]),
+            drift=motion.drift and motion.drift.averaged(home.average),
             resistance=None if motion.resistance is None else home.average(motion.resistance),
             congestion=local(motion.congestion),
         )
         coarse = GridScheme(space, motion, costs)
         coarse.discount = self.discount
+
+        def gather(mass: Floats) -> Floats:
+            return home.average(mass) * (space.volume / self.space.volume)
+
         if self.inflow is not None:
-            coarse.inflow = home.average(self.inflow) * (space.volume / self.space.volume)
+            coarse.open(
+                None, self._demand.averaged(gather) if self._demand else gather(self.inflow)
+            )
         ratio = relative_spacing(grid, self._grid)
         error = ratio and ratio ** (2 if motion.exponential else 1)
         up = home if finer is self._grid else Resampler(grid, finer)

@@ -135,7 +135,7 @@ class DiscreteGame(Protocol):
     links: Links
     discount: float = 0.0
     exits: Exits | None = None
-    #: The mass that enters each state per unit of time.
+    #: The mass that enters each state per unit of time; at t = 0, if `inflow_at` says more.
     inflow: Floats | None = None
     #: Whether the rates are known to be continuous in u. If not, the verdict looks harder.
     continuous: bool = False
@@ -153,6 +153,10 @@ class DiscreteGame(Protocol):
         terms = Terms.allocate(self.links, times)
         self.evaluate(terms, at, derivatives)
         return terms
+
+    def inflow_at(self, times: Floats) -> Floats | None:
+        """`inflow` as one row, or one for each time if it varies."""
+        return None if self.inflow is None else self.inflow[None]
 
     def mobility(self) -> Floats:
         """The natural size of each edge's rate. Base rates of this shape act as a viscosity."""

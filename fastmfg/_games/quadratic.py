@@ -7,14 +7,14 @@ import numpy as np
 
 from fastmfg._games import witness
 from fastmfg._games.costs import (
+    Interaction,
     LocalCost,
-    Potential,
-    WholeCost,
     directional_derivative,
     refuse_values,
 )
 from fastmfg._games.exits import Exits, inside_only
 from fastmfg._games.protocol import DiscreteGame, Point, Quadratic, Terms
+from fastmfg._games.schedule import Schedule
 from fastmfg._states.links import Links
 from fastmfg._states.space import Space
 from fastmfg._support import validation
@@ -31,8 +31,8 @@ class Costs(NamedTuple):
     """The running costs that do not depend on the rates."""
 
     coupling: LocalCost | None
-    interaction: WholeCost | None
-    potential: Potential
+    interaction: Interaction | None
+    potential: Schedule
 
     @property
     def names(self) -> list[str]:
@@ -44,8 +44,8 @@ def read_costs(space: Space, coupling: Any, interaction: Any, potential: Any) ->
     interaction = validation.optional_function(interaction, "interaction")
     return Costs(
         None if coupling is None else LocalCost(coupling, "coupling", space),
-        None if interaction is None else WholeCost(interaction, "interaction", space),
-        Potential(0.0 if potential is None else potential, space),
+        None if interaction is None else Interaction(interaction, "interaction", space),
+        Schedule(0.0 if potential is None else potential, "potential", space),
     )
 
 
@@ -65,20 +65,27 @@ class QuadraticGame(DiscreteGame):
 
     continuous = True
     _sharpness, _exponent = 0.0, 2.0
+    #: The inflow, if it varies in time.
+    _demand: Schedule | None = None
 
     def __init__(self, space: Space, links: Links, rates: EdgeRates, costs: Costs) -> None:
         self.space, self.links, self._rates, self.costs = space, links, rates, costs
 
-    def open(self, exits: Exits | None, inflow: Floats | None) -> None:
-        self.exits, self.inflow = exits, inflow
+    def open(self, exits: Exits | None, inflow: Floats | Schedule | None) -> None:
+        self.exits = exits
+        self._demand, self.inflow = (
+            (inflow, inflow.first) if isinstance(inflow, Schedule) else (None, inflow)
+        )
         if exits:
             self._rates = self._rates.only(~np.isin(self.links.ends, exits.states))
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
-        if self.costs.potential.varies:  # it remembers its latest rows, which belong to one solve
+        # A schedule remembers its latest rows, which belong to one solve.
+        if self.costs.potential.varies:
             twin.costs = self.costs._replace(potential=copy.copy(self.costs.potential))
+        twin._demand = copy.copy(self._demand)
         return twin
 
     def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
@@ -87,6 +94,9 @@ class QuadraticGame(DiscreteGame):
 
     def edges(self) -> Floats:
         return self._rates.base + self._rates.mobility
+
+    def inflow_at(self, times: Floats) -> Floats | None:
+        return self._demand.at(times) if self._demand else super().inflow_at(times)
 
     def mobility(self) -> Floats:
         return self._rates.mobility
@@ -108,12 +118,13 @@ class QuadraticGame(DiscreteGame):
         (coupling, interaction, potential), readings = self.costs, {}
         if coupling:
             readings["coupling"] = witness.read_local(coupling, theta)
-        if interaction:
+        if interaction and interaction.varies:
+            readings["interaction"] = witness.read_whole(interaction.in_time, theta, times)
+        elif interaction:
             readings["interaction"] = witness.read_whole(interaction, theta)
-        if potential.varies:
-            sampled_at, rows = potential.latest
-            known = rows if np.array_equal(sampled_at, times) else None
-            readings["potential"] = Reading(potential.at, times, values=known)
+        for schedule in (potential, self._demand):
+            if schedule and schedule.varies:
+                readings[schedule.name] = schedule.reading(times)
         return readings
 
     def add_edges(self, terms: Terms, at: Point, factor: Floats | None = None) -> None:
@@ -154,7 +165,7 @@ class QuadraticGame(DiscreteGame):
             if derivatives:
                 clear(terms.slope)
         if self.costs.interaction:
-            interaction = inside_only(self.costs.interaction, self.exits)
+            interaction = inside_only(self.costs.interaction.at(terms.times), self.exits)
             cost = interaction(theta)
             self._check(terms, cost, "interaction")
             combine(1.0, cost, 1.0, terms.h)

@@ -84,10 +84,10 @@ def exploitability(problem: TerminalProblem, state: Floats, mixing: Mixing | Non
 def _mean(problem: TimeProblem, u: Floats) -> float:
     """The mean of u over all players, each at the time of entering."""
     total, mass = problem.initial @ u[0], problem.initial.sum()
-    if (inflow := problem.game.inflow) is not None:
+    if (inflow := problem.inflow) is not None:
         total += problem.mesh.flow_step @ (problem.mesh.stage_u(u) * inflow).sum(axis=1)
-        mass += problem.mesh.horizon * inflow.sum()
-    return float(total / mass)
+        mass += (problem.mesh.flow_step * inflow.sum(axis=1)).sum()
+    return float(total / (mass or 1.0))
 
 
 def _with_fixed_rates(

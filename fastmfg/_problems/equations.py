@@ -35,7 +35,7 @@ class Equations(abc.ABC):
         self.terms = Terms.allocate(
             self.links, self.mesh.times, workspace, self.residual[0, :-1], self.residual[1, 1:]
         )
-        self.inflow = np.zeros(self.links.size) if game.inflow is None else game.inflow
+        self.inflow = np.zeros((1, self.links.size)) if problem.inflow is None else problem.inflow
         self._scheme = equations.Scheme(self.mesh.value_step, self.mesh.flow_step, game.discount)
 
     @abc.abstractmethod

@@ -36,10 +36,15 @@ class TimeProblem(abc.ABC):
         return 2, self.mesh.size + 1, self.game.space.size
 
     @functools.cached_property
+    def inflow(self) -> Floats | None:
+        """The mass that enters each state per unit of time: one row, or one for each step."""
+        return self.game.inflow_at(self.times)
+
+    @functools.cached_property
     def totals(self) -> Floats:
         """The mass after each step, counting those who have left."""
-        arriving = 0.0 if self.game.inflow is None else self.game.inflow.sum()
-        return round(self.initial.sum()) + arriving * np.cumsum(self.mesh.flow_step)
+        arriving = 0.0 if self.inflow is None else self.inflow.sum(axis=1)
+        return round(self.initial.sum()) + np.cumsum(arriving * self.mesh.flow_step)
 
     def state(self, u: Floats, theta: Floats) -> Floats:
         """The state with these paths, but the problem's own boundary data."""
@@ -61,8 +66,8 @@ class TimeProblem(abc.ABC):
     def reachable(self) -> Flags:
         """Which states can ever hold players."""
         sources = self.initial > 0
-        if self.game.inflow is not None:
-            sources = sources | (self.game.inflow > 0)
+        if self.inflow is not None:
+            sources = sources | self.inflow.any(axis=0)
         if sources.all():  # spares building the graph
             return sources
         return reached_from(self.game.links.matrix(self.game.edges()), sources)

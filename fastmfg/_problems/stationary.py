@@ -142,6 +142,7 @@ class StationaryProblem:
 
 def stationary_problem(game: DiscreteGame) -> StationaryProblem:
     """Refuse a game in which not all who enter can leave, and set its dead ends apart."""
+    game.inflow_at(NO_TIME)  # refuses one that varies
     if game.exits and game.inflow is None:
         raise ValueError("a stationary game with exits needs inflow, or it is empty")
     problem = StationaryProblem(game)

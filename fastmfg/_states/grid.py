@@ -15,6 +15,10 @@ from fastmfg.kernels.jit import Floats
 BOUNDARIES = ("periodic", "reflecting", "absorbing")
 
 
+def _is_single(name: Any) -> bool:
+    return isinstance(name, str) or not np.iterable(name)
+
+
 class Grid:
     """A regular grid of nodes in one, two or three dimensions.
 
@@ -23,7 +27,8 @@ class Grid:
         bounds: `(a, b)`, or one such pair per axis; `(0, 1)` by default.
         boundary: one name, or one per axis. "periodic" has nodes at a + iδ, without the repeated
             end; "reflecting" has cell centres a + (i + ½)δ; "absorbing" has nodes from a to b,
-            and those at a and b are exits.
+            and those at a and b are exits. For an axis, a pair such as ("reflecting", "absorbing")
+            names its two ends.
         mask: true on the free cells and false on walls; an array or a function of the coordinates.
     """
 
@@ -31,7 +36,7 @@ class Grid:
         self,
         shape: int | Sequence[int],
         bounds: Any = None,
-        boundary: str | Sequence[str] = "periodic",
+        boundary: str | Sequence[str | Sequence[str]] = "periodic",
         *,
         mask: Any = None,
     ) -> None:
@@ -46,17 +51,17 @@ class Grid:
             raise ValueError(f"shape must have one, two or three axes, not {self.ndim}")
         require_room(self.shape)
         self.bounds = self._read_bounds(bounds)
-        names = [boundary] * self.ndim if np.ndim(boundary) == 0 else list(boundary)
-        if len(names) != self.ndim:
-            raise ValueError(f"boundary needs one name for each of {self.ndim} axes")
-        self.boundary = tuple(validation.choice(name, "boundary", BOUNDARIES) for name in names)
+        #: For each axis, the kinds of its low end and of its high end.
+        self._ends = self._read_ends(boundary)
+        self.boundary = tuple(low if low == high else (low, high) for low, high in self._ends)
 
         spacing, axes = [], []
-        for side, (low, high), kind in zip(self.shape, self.bounds, self.boundary, strict=True):
-            if kind == "absorbing" and side < 3:
+        for side, (low, high), ends in zip(self.shape, self.bounds, self._ends, strict=True):
+            if "absorbing" in ends and side < 3:
                 raise ValueError(f"shape must be at least 3 on an absorbing axis, not {side}")
-            spacing.append((high - low) / (side - (kind == "absorbing")))
-            axes.append(low + (np.arange(side) + 0.5 * (kind == "reflecting")) * spacing[-1])
+            # An absorbing end passes through a node, and so halves its cell.
+            spacing.append((high - low) / (side - 0.5 * ends.count("absorbing")))
+            axes.append(low + (np.arange(side) + 0.5 * (ends[0] == "reflecting")) * spacing[-1])
         self.spacing: tuple[float, ...] = tuple(spacing)
         self.axes: tuple[Floats, ...] = tuple(axes)
         self.cell_volume: float = math.prod(spacing)
@@ -84,6 +89,24 @@ class Grid:
             raise ValueError(f"bounds must be finite with a < b, not {bounds!r}")
         return tuple((float(low), float(high)) for low, high in pairs)
 
+    def _read_ends(self, boundary: Any) -> tuple[tuple[str, str], ...]:
+        entries = [boundary] * self.ndim if _is_single(boundary) else list(boundary)
+        if self.ndim == 1 and len(entries) == 2 and "periodic" not in entries:
+            entries = [entries]
+        if len(entries) != self.ndim:
+            raise ValueError(f"boundary needs one name for each of {self.ndim} axes")
+        ends = []
+        for entry in entries:
+            pair = [entry] * 2 if _is_single(entry) else list(entry)
+            names = [validation.choice(name, "boundary", BOUNDARIES) for name in pair]
+            if len(names) != 2 or names.count("periodic") == 1:
+                raise ValueError(
+                    "boundary must give an axis one name, or 'reflecting' or 'absorbing' for each "
+                    f"of its two ends, not {entry!r}"
+                )
+            ends.append((names[0], names[1]))
+        return tuple(ends)
+
     def _cells(self, value: Any, name: str) -> NDArray[np.bool_]:
         """A set of cells, from an array or a function of the coordinates."""
         if callable(value):
@@ -96,6 +119,7 @@ class Grid:
         return np.ascontiguousarray(flags, dtype=bool)
 
     def __repr__(self) -> str:
-        boundary = self.boundary[0] if len(set(self.boundary)) == 1 else self.boundary
+        alike = len({kind for ends in self._ends for kind in ends}) == 1
+        boundary = self.boundary[0] if alike else self.boundary
         walls = "" if self.mask is None else f", {self.mask.size - self.mask.sum()} wall cells"
         return f"Grid({self.shape}, bounds={self.bounds}, boundary={boundary!r}{walls})"

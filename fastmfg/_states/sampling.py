@@ -15,6 +15,8 @@ Function = Callable[..., Any]
 
 # These belong to one moment, so a default for `t` says which.
 _AT_ONE_TIME = ("initial", "terminal", "target", "guess", "terminal_coupling")
+# These vary in time, so a lone `t` is more likely the time than a name for the coordinate.
+_SCHEDULED = ("inflow", "drift")
 
 
 def sample(
@@ -43,8 +45,13 @@ def refuse_time(function: Function, name: str, after: int = 0) -> None:
     """Refuse a `t` that would never be passed, beyond the first `after` parameters."""
     if name == "potential" or name in _AT_ONE_TIME:
         return
-    if "t" in list(free_parameters(function))[after:]:
-        raise ValueError(f"{name} has a parameter t, but only potential can vary in time")
+    if "t" not in list(free_parameters(function))[after:]:
+        return
+    if name in _SCHEDULED:
+        raise ValueError(f"{name} has a parameter t, and must take the coordinate beside it")
+    raise ValueError(
+        f"{name} has a parameter t, but only potential, interaction, inflow and drift vary in time"
+    )
 
 
 def in_time(function: Any, axes: int) -> Function | None:

@@ -86,9 +86,9 @@ def test_a_time_bound_by_partial_stays_bound():
     assert_same(*map(mfg.solve, games), 0)
 
 
-@pytest.mark.parametrize("name", ["inflow", "drift", "exit_cost", "coupling", "congestion"])
+@pytest.mark.parametrize("name", ["exit_cost", "coupling", "congestion"])
 @pytest.mark.parametrize("function", [lambda x, t=0.0: 1 + x + t, lambda x, t: 1 + x + t])
-def test_only_the_potential_varies_in_time(name, function):
+def test_data_that_cannot_vary_in_time_refuse_it(name, function):
     with pytest.raises(ValueError, match=f"{name} has a parameter t"):
         mfg.GridGame(mfg.Grid(9, boundary="absorbing"), **{name: function})
 

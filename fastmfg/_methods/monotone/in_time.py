@@ -80,6 +80,7 @@ class TimeFlow:
         targets = out[0, steps], out[1, 1:][steps]
         in_place = mesh.scheme != "midpoint" and not game.exits
         moves = targets if in_place else tuple(np.zeros((2, *targets[0].shape)))
+        inflow = self.equations.inflow
         trajectory = Trajectory(
             u=u[nodes],
             theta=theta[nodes],
@@ -88,7 +89,7 @@ class TimeFlow:
             discount=game.discount,
             stage_u=stage_u[steps],
             flow=terms.flow[steps],
-            inflow=self.equations.inflow,
+            inflow=inflow[steps] if len(inflow) > 1 else inflow,
         )
         run(add_h1, stage_u.size, self._pivots, step, trajectory, self._scratch, moves)
         if in_place:
