@@ -1,0 +1,1 @@
+from kernels.dissection import *

@@ -1,0 +1,92 @@
+"""Minimising one function of a scalar in each state at once; the caller evaluates them.
+
+A *search* is (6, d), with the rows named below. Each round takes the values at x - h, x and x + h,
+narrows the bracket by them, and moves to the vertex of their parabola.
+"""
+
+import numpy as np
+
+from .jit import Floats, Ints, kernel
+from .upwind import CONTROL, COST, DRIFT
+
+LOW, HIGH, X, STEP, BEND, DONE = range(6)
+
+# This step, relative to the control's scale, balances the parabola's bias against rounding.
+_STEP = 1e-4
+# Points this close to the best one would make a bracket too narrow for that step.
+_NEAREST = 10 * _STEP
+# Two parabolas around a smooth minimum differ by about _STEP, relatively.
+_AGREEMENT = 2e-3
+_ROUNDING = 4 * np.finfo(np.float64).eps
+
+
+@kernel
+def start_search(table: Floats, slopes: Floats, signs: Ints, typical: float) -> Floats:
+    """Bracket the best of those candidates in `table` whose drifts have these signs, or vanish."""
+    count, size = len(table), table.shape[2]
+    search, allowed = np.zeros((6, size)), np.empty(count, np.bool_)
+    for i in range(size):
+        least, x = np.inf, np.nan
+        for j in range(count):
+            value, allowed[j] = table[j, COST, i], table[j, CONTROL, i] == table[j, CONTROL, i]
+            for k in range(len(signs)):
+                value += table[j, DRIFT + k, i] * slopes[k, i]
+                allowed[j] &= not table[j, DRIFT + k, i] * signs[k] < 0.0
+            if allowed[j] and -np.inf < value < least:
+                least, x = value, table[j, CONTROL, i]
+        gap = _NEAREST * max(abs(x), typical)
+        below, above, lowest, highest = -np.inf, np.inf, x, x
+        for j in range(count):
+            if allowed[j]:
+                other = table[j, CONTROL, i]
+                lowest, highest = min(lowest, other), max(highest, other)
+                below = other if below < other < x - gap else below
+                above = other if x + gap < other < above else above
+        low, high = max(below, lowest), min(above, highest)
+        step = min(_STEP * max(abs(x), typical, 0.1 * (high - low)), 0.25 * (high - low))
+        search[LOW, i], search[HIGH, i], search[DONE, i] = low, high, not step > 0.0
+        search[X, i] = min(max(x, low + step), high - step) if step > 0.0 else x
+        search[STEP, i] = step if step > 0.0 else 0.0
+    return search
+
+
+@kernel
+def advance_search(search: Floats, values: Floats) -> bool:
+    """One round, from the (3, d) values. Return whether all states are done.
+
+    A minimum is accepted once two steps in a row enclose it and their parabolas agree. At a kink
+    they do not, and the step shrinks until rounding ends the search.
+    """
+    finished = True
+    for i in range(search.shape[1]):
+        if search[DONE, i]:
+            continue
+        low, high, x, step = search[LOW, i], search[HIGH, i], search[X, i], search[STEP, i]
+        left, middle, right = values[0, i], values[1, i], values[2, i]
+        left, right = left if left == left else np.inf, right if right == right else np.inf
+        middle = middle if middle == middle else np.inf
+        bend = left - 2.0 * middle + right
+        vertex = x + 0.5 * step * (left - right) / bend if bend > 0.0 else np.nan
+        if right < middle and right <= left:
+            low = x
+        elif left < middle:
+            high = x
+        else:
+            low, high = max(low, x - step), min(high, x + step)
+        done = False
+        if high - low <= 2.001 * step:
+            curvature = bend / step**2
+            done = abs(curvature - search[BEND, i]) <= _AGREEMENT * abs(curvature)
+            done &= abs(vertex - x) <= _AGREEMENT * step
+            done |= not abs(bend) > _ROUNDING * abs(middle) or step <= _ROUNDING * abs(x)
+            search[BEND, i], step = curvature, 0.25 * step
+            if done and vertex == vertex:
+                vertex = min(max(vertex, low), high)
+        if not low <= vertex <= high:
+            vertex = 0.5 * (low + high)
+        step = min(step, 0.25 * (high - low))
+        search[X, i] = vertex if done else min(max(vertex, low + step), high - step)
+        search[LOW, i], search[HIGH, i], search[DONE, i] = low, high, done
+        search[STEP, i] = 0.0 if done else step
+        finished &= done
+    return finished
