@@ -1,12 +1,16 @@
 """Equilibria of continuous-time finite-state mean-field games."""
 
 from fastmfg._games.check import check
+from fastmfg._games.control.game import ControlGame
+from fastmfg._games.control.statement import Control
 from fastmfg._games.custom.game import CustomGame
 from fastmfg._games.graph import GraphGame
 from fastmfg._games.grid import GridGame
+from fastmfg._jacobian import jacobian
 from fastmfg._results.solution import ConvergenceError, ConvergenceWarning, Solution, load
 from fastmfg._solve import solve, solve_planning, solve_stationary
 from fastmfg._states.grid import Grid
+from fastmfg._states.states import Chain, States
 from fastmfg._sweep import sweep
 
 # isort: split
@@ -15,6 +19,9 @@ from fastmfg import models  # built on the names above
 __version__ = "0.1.0"
 
 __all__ = [
+    "Chain",
+    "Control",
+    "ControlGame",
     "ConvergenceError",
     "ConvergenceWarning",
     "CustomGame",
@@ -22,7 +29,9 @@ __all__ = [
     "Grid",
     "GridGame",
     "Solution",
+    "States",
     "check",
+    "jacobian",
     "load",
     "models",
     "solve",

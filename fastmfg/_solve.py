@@ -1,22 +1,26 @@
 """The public solvers: they check the arguments, state the problem, and run the strategy."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from fastmfg._economies import Ends, economy_in_time, stationary_economy
 from fastmfg._games.costs import WholeCost
-from fastmfg._games.game import Game, discretise
+from fastmfg._games.game import EconomicGame, Game, discretise
 from fastmfg._games.protocol import DiscreteGame
 from fastmfg._methods import strategy
+from fastmfg._methods.outcome import Outcome
 from fastmfg._methods.strategy import METHODS, Options
+from fastmfg._problems.economy import EconomyProblem
 from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.planning import PlanningProblem
 from fastmfg._problems.protocol import Problem
 from fastmfg._problems.reachability import refuse_unreachable
 from fastmfg._problems.schemes import SCHEMES, TimeMesh
 from fastmfg._problems.stationary import stationary_problem
-from fastmfg._results.guess import read_guess
+from fastmfg._results.guess import read_guess, read_start
 from fastmfg._results.run import Run
 from fastmfg._results.solution import Solution
 from fastmfg._support import validation
@@ -53,7 +57,7 @@ def solve(
     The first five options fall back on `game.defaults`.
 
     Args:
-        initial: θ(0): masses that sum to 1 on a graph, a density up to scale on a grid.
+        initial: θ(0): masses that sum to 1 on a graph or `States`, a density up to scale on a grid.
         terminal: the cost per state at the end; 0 by default.
         horizon: the final time T.
         steps: the number of time steps N.
@@ -69,17 +73,17 @@ def solve(
         progress: whether to show a progress bar.
     """
     options, run = _options(method, tol, step), Run(max_iter, strict, callback, progress)
-    discrete, given = discretise(game), _Given(game)
-    mesh = _mesh(discrete, scheme, given("horizon", horizon), given("steps", steps))
+    if isinstance(game, EconomicGame):
+        ends = _Given(game).ends(Ends(initial, terminal, horizon, steps, terminal_coupling))
+        economy = economy_in_time(game._economy(), ends, scheme)
+        return run(economy, options, _by_prices(guess, economy))
+    discrete = discretise(game)
+    ends = _Given(game).ends(Ends(initial, terminal, horizon, steps, terminal_coupling))
     problem = TerminalProblem(
         discrete,
-        mesh,
-        _initial(discrete, given("initial", initial)),
-        *_terminal(
-            discrete,
-            given("terminal", terminal, 0.0),
-            given("terminal_coupling", terminal_coupling, None),
-        ),
+        _mesh(discrete, scheme, ends.horizon, ends.steps),
+        _initial(discrete, ends.initial),
+        *_terminal(discrete, ends.terminal, ends.terminal_coupling),
     )
     return run(problem, _with_guess(options, guess, problem), strategy.solve_in_time)
 
@@ -87,6 +91,7 @@ def solve(
 def solve_stationary(
     game: Game,
     *,
+    initial: Any = None,
     method: str = "auto",
     tol: float = 1e-8,
     max_iter: int | None = None,
@@ -100,12 +105,17 @@ def solve_stationary(
     """The stationary equilibrium of a game, or a weak one where some states stay empty.
 
     Options are those of `solve`, with `step` the paper's μ. `project=False` runs the monotone
-    method without its projection, so that θ may turn negative on the way.
+    method without its projection, so that θ may turn negative on the way. With `initial`, each
+    class of states that no edge leaves keeps the mass that it has there.
     """
     options, run = _options(method, tol, step), Run(max_iter, strict, callback, progress)
     options = options._replace(project=validation.flag(project, "project"))
     if not options.project and options.method != "monotone":
         raise ValueError('project=False belongs to method="monotone"')
+    if isinstance(game, EconomicGame):
+        _Given(game)
+        economy = stationary_economy(game._economy(), initial)
+        return run(economy, options, _by_prices(guess, economy))
     discrete = discretise(game)
     _Given(game)  # refuses a misspelt default
     _require_memory(discrete, _STATIONARY_STEPS)
@@ -162,6 +172,10 @@ def _with_guess(options: Options, guess: Any, problem: Problem) -> Options:
     return options._replace(guess=read_guess(guess, problem, positive=options.method == "newton"))
 
 
+def _by_prices(guess: Any, problem: EconomyProblem) -> Callable[..., Outcome]:
+    return functools.partial(strategy.solve_economy, start=read_start(guess, problem))
+
+
 class _Given:
     """An argument, or else the game's default for it."""
 
@@ -175,6 +189,12 @@ class _Given:
         if value is ...:
             raise TypeError(f"{name} is required, since this game has no default for it")
         return value
+
+    def ends(self, given: Ends) -> Ends:
+        horizon, steps = self("horizon", given.horizon), self("steps", given.steps)
+        coupling = self("terminal_coupling", given.terminal_coupling, None)
+        initial, terminal = self("initial", given.initial), self("terminal", given.terminal, 0.0)
+        return Ends(initial, terminal, horizon, steps, coupling)
 
 
 def _require_memory(game: DiscreteGame, steps: int) -> None:

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from fastmfg._games.game import Game
 from fastmfg._results.solution import ConvergenceError, Solution
 from fastmfg._solve import solve
+from fastmfg._states.named_space import NamedSpace
 from fastmfg._support import validation
 from fastmfg._support.executors import Workers, workers_of
 from fastmfg._support.extras import require
@@ -115,6 +116,8 @@ def _solve_warm(
 def _fits(solution: Solution, game: Game) -> bool:
     if solution.grid and game.grid:
         return solution.grid.ndim == game.grid.ndim
+    if isinstance(game._space, NamedSpace):
+        return game._space.resembles(solution._space)
     same_labels = set(solution.labels or ()) == set(game.labels or ())
     return same_labels and solution._space.shape == game.shape
 

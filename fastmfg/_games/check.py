@@ -1,11 +1,14 @@
 """The public `check`: the paper's assumptions, sampled."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from fastmfg._games.game import Game, discretise
+from fastmfg._games.economy import Economy
+from fastmfg._games.game import EconomicGame, Game, discretise
 from fastmfg._games.protocol import DiscreteGame, Point, Terms
+from fastmfg._states.space import Space
 from fastmfg._support import validation
 from fastmfg._support.validation import CostError
 from fastmfg.kernels.jit import Floats
@@ -50,16 +53,19 @@ def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
     """Search random points for a counter-example to the assumptions that make a solution unique.
 
     Rates must be non-negative and equal ∂h/∂u, h must be concave in u, and the game monotone.
+    In a `ControlGame` each `best` must minimise; prices are held at their start.
     """
-    discrete = discretise(game)
+    if isinstance(game, EconomicGame):
+        search = functools.partial(_economy_faults, game._economy().economy())
+    else:
+        search = functools.partial(_faults, discretise(game))
+    space = game._space
     samples, generator = validation.count(samples, "samples"), np.random.default_rng(seed)
     found: dict[str, Counterexample] = {}
     for k in range(samples):
         times = np.full(2, generator.uniform(0, game.defaults.get("horizon", 1.0)))
-        u = np.stack([_pattern(discrete, generator) for _ in range(2)]) * _SCALES[k % len(_SCALES)]
-        weights = np.exp(
-            [generator.uniform(0.1, 3) * _pattern(discrete, generator) for _ in range(2)]
-        )
+        u = np.stack([_pattern(space, generator) for _ in range(2)]) * _SCALES[k % len(_SCALES)]
+        weights = np.exp([generator.uniform(0.1, 3) * _pattern(space, generator) for _ in range(2)])
         if k % 3 == 0:  # a local change finds a wrong sign that holds only in some states
             weights[1] = weights[0]
             pair = generator.integers(weights.shape[1], size=2)
@@ -67,19 +73,18 @@ def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
         theta = weights / weights.sum(axis=1, keepdims=True)
         try:
             with np.errstate(all="ignore"):
-                faults = _faults(discrete, u, theta, times)
+                faults = search(u, theta, times)
         except CostError as error:
             faults = {"rates": (f"{error}.", u, theta)}
         for assumption, (message, *points) in faults.items():
             found.setdefault(
-                assumption, Counterexample(assumption, message, *map(discrete.space.expand, points))
+                assumption, Counterexample(assumption, message, *map(space.expand, points))
             )
     return Report(tuple(found.values()))
 
 
-def _pattern(game: DiscreteGame, generator: np.random.Generator) -> Floats:
+def _pattern(space: Space, generator: np.random.Generator) -> Floats:
     """Random values of size 1: noise, or a wave, since smooth changes test an interaction."""
-    space = game.space
     if generator.random() < 0.4 or space.size < 8:
         return generator.uniform(-1, 1, space.size)
     axes = np.ix_(*(np.arange(side) / side for side in space.shape))
@@ -132,17 +137,51 @@ def _faults(
         )
 
     for values in (same_u, u):
-        at, crowding = terms(values, theta), theta[1] - theta[0]
-        parts = crowding * (at.h[1] - at.h[0]) - (values[1] - values[0]) * (at.flow[1] - at.flow[0])
-        rounding = 1e-12 * (theta * (size + np.abs(at.h))).sum() + 1e-9 * np.abs(parts).sum()
-        if parts.sum() < -rounding and (values is same_u or not faults):
-            faults["monotone"] = (
-                f"The game is not monotone: ⟨A(x) - A(y), x - y⟩ = {parts.sum():.3g} < 0 for two "
-                f"points, mostly in {describe(int(np.argmin(parts)))}. Check the sign: players "
-                "minimise, so a crowd should raise the cost. Otherwise there may be several "
-                "equilibria.",
-                values,
-                theta,
-            )
+        at = terms(values, theta)
+        if (values is same_u or not faults) and (
+            message := _lack_of_monotonicity(game.space, values, theta, (at.h, at.flow), size)
+        ):
+            faults["monotone"] = message, values, theta
             break
     return faults
+
+
+def _lack_of_monotonicity(
+    space: Space, u: Floats, theta: Floats, terms: tuple[Floats, Floats], size: Floats
+) -> str:
+    """For two points, with h and the flow at them. `size` bounds the terms of h."""
+    h, flow = terms
+    parts = (theta[1] - theta[0]) * (h[1] - h[0]) - (u[1] - u[0]) * (flow[1] - flow[0])
+    rounding = 1e-12 * (theta * (size + np.abs(h))).sum() + 1e-9 * np.abs(parts).sum()
+    if not parts.sum() < -rounding:
+        return ""
+    return (
+        f"The game is not monotone: ⟨A(x) - A(y), x - y⟩ = {parts.sum():.3g} < 0 for two "
+        f"points, mostly in {space.describe(int(np.argmin(parts)))}. Check the sign: players "
+        "minimise, so a crowd should raise the cost. Otherwise there may be several "
+        "equilibria."
+    )
+
+
+def _economy_faults(
+    economy: Economy, u: Floats, theta: Floats, times: Floats
+) -> dict[str, tuple[str, Floats, Floats]]:
+    """A true minimum is concave in u, with its rates as its gradient: so that is tested."""
+    for values in (u[[0, 0]], u):
+        (h, flow, size), is_minimum = np.empty((3, *u.shape)), True
+        for k, t in enumerate(times):
+            du = economy.stencil.differences(values[k])
+            policy = economy.respond(economy.conditions(t, economy.prices.start, theta[k]), du)
+            h[k], flow[k] = policy.h, economy.stencil.transport(policy.rates, theta[k])
+            size[k] = (policy.rates * np.abs(du)).sum(axis=0)
+            try:
+                economy.audit(du, widely=True)
+            except CostError:  # at a random u, more of a good thing may be better without end
+                is_minimum = False
+            except ValueError as error:
+                return {"gradient": (f"{error}.", values, theta)}
+        if (is_minimum or values is not u) and (
+            message := _lack_of_monotonicity(economy.space, values, theta, (h, flow), size)
+        ):
+            return {"monotone": (message, values, theta)}
+    return {}

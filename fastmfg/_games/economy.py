@@ -6,7 +6,7 @@ problem alone:
     -du/dt + (ρ + death) u = h(Δu),    u ≤ stop,    dθ/dt = Qᵀθ - death θ + inflow - those who stop
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -65,13 +65,12 @@ class Outcomes(NamedTuple):
 
     theta: Floats
     u: Floats
-    controls: Floats
+    controls: Floats | list[Floats]
 
 
 class Economy(Protocol):
     """One solve's view of a game. Its methods raise `CostError` outside the game's domain."""
 
-    space: Space
     stencil: Stencil
     prices: Prices
     controls: tuple[str, ...]
@@ -79,6 +78,9 @@ class Economy(Protocol):
     reads_crowd: bool
     #: Whether players can enter or leave.
     is_open: bool
+
+    @property
+    def space(self) -> Space: ...
 
     def conditions(self, t: float, prices: Floats, theta: Floats) -> Conditions: ...
 
@@ -91,11 +93,66 @@ class Economy(Protocol):
         more than about `width` times what is at stake. h is what the mixture truly costs.
         """
 
-    def audit(self, conditions: Conditions, du: Floats, widely: bool) -> None:
-        """Raise if `respond`, just called with these, missed the minimum nearby or `widely`."""
+    def audit(self, du: Floats, *, widely: bool, sampled: bool = False) -> None:
+        """After `respond`: raise if it missed the minimum nearby, or `widely`.
+
+        Differences that are merely `sampled` need not admit a minimum.
+        """
 
     def residuals(self, conditions: Conditions, outcomes: Outcomes) -> Floats:
         """One for each price, all 0 when markets clear."""
 
     def watched(self) -> tuple[bool, bool, tuple[bool, ...]]:
         """Whether `residuals` depend on θ, on u, and on each control."""
+
+
+class FinalCost(NamedTuple):
+    #: From the last step's prices and θ to a cost per state.
+    at: Callable[[Floats, Floats], Floats]
+    reads_crowd: bool = False
+
+    @classmethod
+    def fixed(cls, cost: Floats) -> Self:
+        return cls(lambda prices, theta: cost)
+
+
+class Experiment(NamedTuple):
+    """A shift of one param, and a mean to watch."""
+
+    #: Both as the user gave them to `jacobian`.
+    of: Any
+    to: Any
+    #: The time and size of the shift. Without them, it is one more entry after the prices.
+    pulse: tuple[float, float] | None = None
+
+
+class EconomyGame(Protocol):
+    """A game that never changes, and that is solved as an `Economy`.
+
+    Members with a body are optional.
+    """
+
+    @property
+    def space(self) -> Space: ...
+
+    def economy(self, experiment: Experiment | None = None) -> Economy:
+        """For one thread's use. In an experiment without a pulse, the mean is a last residual."""
+
+    def read(self, value: Any, name: str, t: float) -> Floats:
+        """A user's number, array or function, such as `initial`, as one number per state."""
+        return self.space.field(value, name)
+
+    def final_cost(self, terminal: Any, t: float) -> FinalCost:
+        return FinalCost.fixed(self.read(terminal, "terminal", t))
+
+    def functions_of_time(self) -> list[str]:
+        """What errors call those that take `t`."""
+        return []
+
+    def size_of(self, param: str, prices: Floats) -> float:
+        """The size of a param in the stationary game."""
+        return 1.0
+
+    def velocity(self, rates: Floats) -> Floats | None:
+        """(axes, d): the mean velocity that these rates give, if states have coordinates."""
+        return None

@@ -1,11 +1,14 @@
 """What the public games share. They read users' arguments, and hand solvers a `DiscreteGame`."""
 
+import abc
 import copy
 from collections.abc import Hashable
 from typing import Any, Self
 
+from fastmfg._games.economy import EconomyGame
 from fastmfg._games.protocol import DiscreteGame
 from fastmfg._states.grid import Grid
+from fastmfg._states.space import Space
 from fastmfg._support import validation
 from fastmfg._support.functions.pickling import Portable
 
@@ -27,16 +30,20 @@ class Game(Portable):
         self.defaults: dict[str, Any] = {}
 
     @property
+    def _space(self) -> Space:
+        return self._discrete.space
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        return self._discrete.space.shape
+        return self._space.shape
 
     @property
     def grid(self) -> Grid | None:
-        return self._discrete.space.grid
+        return self._space.grid
 
     @property
     def labels(self) -> tuple[Hashable, ...] | None:
-        return self._discrete.space.labels
+        return self._space.labels
 
     def __copy__(self) -> Self:
         twin = super().__copy__()
@@ -56,6 +63,23 @@ class Game(Portable):
             None if inflow is None else "inflow",
         )
         return f"<{type(self).__name__}: {', '.join(filter(None, (*parts, *shared)))}>"
+
+
+class EconomicGame(Game, abc.ABC):
+    """A game that hands solvers an `EconomyGame` instead."""
+
+    @abc.abstractmethod
+    def _economy(self) -> EconomyGame: ...
+
+    @property
+    def _space(self) -> Space:
+        return self._economy().space
+
+    def __copy__(self) -> Self:
+        return Portable.__copy__(self)
+
+    def _snapshot(self) -> DiscreteGame:
+        raise TypeError(f"a {type(self).__name__} takes only solve and solve_stationary")
 
 
 def discretise(game: Any) -> DiscreteGame:

@@ -46,6 +46,7 @@ class Market:
         self._functions = {name: functions[name] for name in _in_order_of_need(functions)}
         #: The params that are shifted by further entries after the prices.
         self.shocks: tuple[str, ...] = ()
+        self._pulse: tuple[float, float] | None = None
         if (clearing is None) != (not self.prices.names):
             raise ValueError(
                 "prices need clearing, a function that returns one residual for each of them"
@@ -66,7 +67,9 @@ class Market:
         """All names at one time. Numbers are NumPy's, whose powers give NaN and not an error."""
         values = dict(zip(self.prices.names, prices, strict=False), t=np.float64(t))
         values.update(self._constants)
-        shifts = {name: prices[k] for k, name in enumerate(self.shocks, len(self.prices.names))}
+        shifts = dict(zip(self.shocks, prices[len(self.prices.names) :], strict=False))
+        if self._pulse:
+            shifts = dict.fromkeys(self.shocks, self._pulse[1] * (t == self._pulse[0]))
         for name in filter(self._constants.__contains__, shifts):
             values[name] = values[name] + shifts[name]
         for name, function in self._functions.items():
@@ -106,11 +109,18 @@ class Market:
         """Whether a function changes with the time, the prices or the shocks."""
         return not self.sources(function).isdisjoint(("t", *self.prices.names, *self.shocks))
 
-    def shocked(self, param: str) -> Self:
-        """This market, taking one more entry after the prices: a shift of that param."""
+    def shocked(self, param: Any, pulse: tuple[float, float] | None = None) -> Self:
+        """This market with a param shifted: by a pulse's size at its time, or else by one more
+        entry after the prices."""
+        if not self.params:
+            raise ValueError("to must name a param, and this game has none")
         twin = copy.copy(self)
-        twin.shocks = (*self.shocks, param)
+        twin.shocks, twin._pulse = (validation.choice(param, "to", self.params),), pulse
         return twin
+
+    def functions_of_time(self) -> list[str]:
+        functions = filter(None, (*self._functions.values(), self.clearing))
+        return [function.label for function in functions if "t" in function.names]
 
 
 def _read_prices(given: dict[str, Any]) -> Prices:

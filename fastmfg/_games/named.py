@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastmfg._states.sampling import free_parameters
+from fastmfg._support import validation
 from fastmfg._support.functions.frozen import freeze
 from fastmfg._support.functions.truncation import call
 
@@ -69,6 +70,28 @@ def arguments(function: Callable[..., Any], label: str, known: Collection[str]) 
                 + f"; the names that it may take are {listed}"
             )
     return tuple(name for name in parameters if name in known)
+
+
+def lacks_names(function: Callable[..., Any], known: Collection[str]) -> bool:
+    """Whether the function can only be meant to take its arguments by position."""
+    try:
+        arguments(function, "", known)
+    except TypeError:
+        return True
+    return False
+
+
+class _Lookup(Named):
+    def __init__(self, name: str) -> None:
+        self.label, self.is_constant, self.names = "of", False, (name,)
+
+    def __call__(self, values: Values) -> Any:
+        return values[self.names[0]]
+
+
+def read_observed(of: Any, known: Collection[str]) -> Named:
+    """A function of the known names, or one of them."""
+    return Named(of, "of", known) if callable(of) else _Lookup(validation.choice(of, "of", known))
 
 
 def read_names(given: Any, label: str, taken: Mapping[str, str]) -> dict[str, Any]:

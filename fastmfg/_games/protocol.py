@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from fastmfg._games.economy import EconomyGame
 from fastmfg._games.exits import Exits
 from fastmfg._states.links import Links
 from fastmfg._states.space import Space
@@ -168,6 +169,10 @@ class DiscreteGame(Protocol):
 
     def quadratic(self) -> Quadratic | None:
         """The game in closed form, for methods that make use of it."""
+        return None
+
+    def economy(self, theta: Floats) -> EconomyGame | None:
+        """The game as one of a few prices, which start at those of θ, if it is one."""
         return None
 
     def coarse_levels(self) -> list[CoarseLevel]:

@@ -31,7 +31,7 @@ class Monitor:
         #: Pairs of sweeps, those on coarse grids counted by their size.
         self.sweeps = 0.0
         #: Gives the latest state on the user's grid.
-        self.latest: Callable[[], Floats] | None = None
+        self.latest: Callable[[], Any] | None = None
 
     def silent(self) -> "Monitor":
         """A monitor for auxiliary work, which only keeps the progress bar alive."""

@@ -1,18 +1,21 @@
 """What a method hands back."""
 
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from fastmfg._games.protocol import Mixing
 from fastmfg._problems.in_time import TimeProblem
 from fastmfg._problems.verdict import Verdict
-from fastmfg.kernels.jit import Floats
 
 OUT_OF_ITERATIONS = "max_iter was reached; raise it"
 
 
+State = TypeVar("State")
+
+
 @dataclass
-class Outcome:
-    state: Floats
+class Outcome(Generic[State]):
+    state: State
     #: What the problem's judge said of the state.
     verdict: Verdict
     #: Why it did not converge, and what may help.

@@ -7,6 +7,8 @@
    by far the fastest wherever it converges. `_Escalation` chooses the solver of its linear systems.
 4. If it stalls, the `_remedies` are tried in order.
 5. The midpoint scheme wraps steps 3 and 4, because its equations may have no solution with θ ≥ 0.
+6. A `ControlGame` takes none of these, but the search of `prices/search.py`. That search also gives
+   Newton's method its start, and mostly its answer, where players meet only through `aggregates`.
 
 Methods only propose. Whether one has succeeded is for the problem's judge to say.
 """
@@ -36,8 +38,11 @@ from fastmfg._methods.newton.iteration import LINEAR, Iteration, P, SetUp
 from fastmfg._methods.newton.planning import PlanningNewton
 from fastmfg._methods.newton.stationary import StationaryNewton
 from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
+from fastmfg._methods.prices.aggregates import by_aggregates
+from fastmfg._methods.prices.search import PriceSearch, Start
 from fastmfg._methods.proximal import mix_actions
 from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.economy import EconomyProblem
 from fastmfg._problems.equations import TerminalEquations
 from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.planning import PlanningEquations, PlanningProblem
@@ -90,6 +95,8 @@ def solve_in_time(problem: TerminalProblem, options: Options, monitor: Monitor) 
     ) -> TimeNewton[TerminalProblem]:
         return TimeNewton(level, TerminalEquations(level, workspace), monitor, choose)
 
+    if problem.mesh.scheme == "implicit" and not problem.terminal_coupling:
+        options = _after_aggregates(problem, options, monitor)
     return _by_scheme(problem, set_up, options, monitor)
 
 
@@ -110,10 +117,26 @@ def solve_stationary(problem: StationaryProblem, options: Options, monitor: Moni
         flow = StationaryFlow(problem, options.project)
         outcome = solve_by_flow(flow, options.guess, options.step, options.tol, monitor)
     else:
+        options = _after_aggregates(problem, options, monitor)
         outcome = _newton(problem, StationaryNewton, options, monitor)
     if outcome.converged and not problem.game.exits:
         outcome.remark = describe_components(problem.game, outcome.state[1, 0])
     return outcome
+
+
+def _after_aggregates(
+    problem: TerminalProblem | StationaryProblem, options: Options, monitor: Monitor
+) -> Options:
+    found = by_aggregates(problem, options.guess, options.tol, monitor)
+    return options if found is None else options._replace(guess=found)
+
+
+def solve_economy(
+    problem: EconomyProblem, options: Options, monitor: Monitor, start: Start
+) -> Outcome:
+    if options.method == "monotone":
+        raise ValueError('this kind of game has no method="monotone"; it is solved by its prices')
+    return PriceSearch(problem, options.tol, monitor).solve(start)
 
 
 def _newton(

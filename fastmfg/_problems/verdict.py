@@ -21,8 +21,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastmfg._games.protocol import DiscreteGame, Point, Terms
+from fastmfg._problems.bellman import Bellman
 from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.economy import Allocation, EconomyProblem, markets
 from fastmfg._problems.markets import Markets
+from fastmfg._problems.regret import value_gaps
 from fastmfg._problems.stationary import NO_TIME
 from fastmfg._problems.stationary_equations import StationaryEquations
 from fastmfg._problems.sweeps import Sweeps
@@ -30,6 +33,7 @@ from fastmfg._support.threads import run
 from fastmfg._support.vectors import assign, combine, peaks
 from fastmfg.kernels import vectors
 from fastmfg.kernels.jit import Floats
+from fastmfg.kernels.stencil import relative_peak
 
 # An error in u counts against the largest u, but at most this many times the local size.
 _LENIENCE = 10.0
@@ -42,6 +46,8 @@ _CANCELLED = 1e-4
 _AFTEREFFECT = 0.1
 # Rounds of refinement, or of policy iteration, after which an error is taken as it stands.
 _MOST_LOOKS = 30
+# A best response is searched for to this share of `tol`.
+_SETTLED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,12 +65,12 @@ class Verdict:
 UNUSABLE = Verdict.pending(math.inf)
 
 
-def clearing_error(markets: Markets, tol: float) -> float:
+def clearing_error(step: Markets, tol: float) -> float:
     """The largest residual against the terms that cancel in it. Below `tol`, an upper bound."""
-    residuals = markets.residuals()
+    residuals = step.residuals()
     if not residuals.any():
         return 0.0
-    sizes = markets.sizes(residuals, enough=np.abs(residuals) / tol)
+    sizes = step.sizes(residuals, enough=np.abs(residuals) / tol)
     return _finite_or_inf(np.abs(residuals / (sizes + 1e-300)).max())
 
 
@@ -410,6 +416,43 @@ class StationaryJudge(Judge):
         improve()
         loss = self._loss(game, state[0], state[1], NO_TIME)[0] / equations.pace
         return _largest(_settled_error(improve, tol), _ratio(loss, self._sizes))
+
+
+class EconomyJudge:
+    """The residual is how far u is from the best response and from the cost of its own rates, how
+    far θ is from following those, and how far markets are from clearing.
+
+    The best response solves the obstacle problem exactly. So players stop only where that is best,
+    and a share of them only where stopping and staying tie.
+    """
+
+    def __init__(self, problem: EconomyProblem, bellman: Bellman) -> None:
+        self._problem, self._bellman = problem, bellman
+
+    def __call__(self, allocation: Allocation, tol: float) -> Verdict:
+        residual = _finite_or_inf(self._residual(allocation, tol))
+        return Verdict(residual, residual <= tol)
+
+    def _residual(self, allocation: Allocation, tol: float) -> float:
+        problem, bellman, theta = self._problem, self._bellman, allocation.theta
+        worst, strayed = 0.0, 0.0 if problem.t is None else _distance(theta[0], problem.initial)
+        for n, conditions, (_, policy, shares), own, best, sizes in value_gaps(
+            problem, bellman, allocation, _SETTLED * tol
+        ):
+            earlier = problem.initial if problem.t is None else theta[n]
+            right = bellman.distribution(conditions, policy.rates, shares, earlier, problem.inertia)
+            outcomes = allocation.outcomes(n)._replace(controls=policy.controls)
+            strayed += _distance(outcomes.theta, right)
+            excess = clearing_error(markets(bellman.economy, conditions, outcomes), tol)
+            errors = (relative_peak(gap, sizes, 0.0) for gap in (own, best))
+            worst = _largest(worst, excess, *errors)
+        return _largest(worst, strayed)
+
+
+def _distance(theta: Floats, right: Floats) -> float:
+    """The larger of the errors in the fullest state's mass and in the whole mass."""
+    error = np.abs(theta - right)
+    return _largest(error.max() / (right.max() or 1e-100), error.sum() / (right.sum() or 1e-100))
 
 
 def _ratio(error: Floats, sizes: Floats | float) -> float:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fastmfg._results.record import Record
+from fastmfg._results.record import STATES, STEPS, Record
+from fastmfg._states.named_space import NamedSpace
 from fastmfg._support.extras import require
 
 # NumPy 1 has no type to which tuples can be cast.
@@ -17,10 +18,16 @@ def to_xarray(solution: Record) -> Any:
     coordinates: dict[str, Any]
     if grid:
         coordinates = dict(zip("xyz", grid.axes, strict=False))
+    elif isinstance(solution._space, NamedSpace):
+        coordinates = dict(solution._space.states._nodes)
     else:
         coordinates = {"state": _index(solution.labels or range(solution.u.shape[-1]))}
     states, time = tuple(coordinates), () if solution.t is None else ("t",)
-    names = ("u", "theta", "density") if grid else ("u", "theta")
+    names = (
+        ("u", "theta", "density")
+        if grid or isinstance(solution._space, NamedSpace)
+        else ("u", "theta")
+    )
     variables: dict[str, Any] = {name: (time + states, getattr(solution, name)) for name in names}
     if time:
         coordinates["t"] = solution.t
@@ -29,6 +36,13 @@ def to_xarray(solution: Record) -> Any:
     if solution.exit_mass is not None:
         coordinates["exit"] = _index(solution.exits)
         variables["exit_mass"] = ((*time, "exit"), solution.exit_mass)
+    for extra in solution._paths.extras:
+        dims = [name for dim in extra.dims for name in (states if dim == STATES else [dim])]
+        coordinates |= {dim: _index(labels) for dim, labels in extra.labels.items()}
+        if STEPS in dims and solution.t is not None:
+            coordinates["step_start"] = (STEPS, solution.t[:-1])
+        is_taken = extra.name in (*variables, *coordinates, *dims)
+        variables[f"{extra.group}_" * is_taken + extra.name] = (dims, solution._shaped(extra))
     facts = {
         name: getattr(solution, name)
         for name in ("residual", "iterations", "method", "scheme", "k")

@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from fastmfg._results.record import Contents, Facts, Paths, Record
+from fastmfg._results.record import STATES, STEPS, TIMES, Contents, Extra, Facts, Paths, Record
 from fastmfg._states.grid import Grid
+from fastmfg._states.named_space import NamedSpace
 from fastmfg._states.space import Space
+from fastmfg._states.states import Chain, States
 from fastmfg._support.replacing import replacing
 
-FORMAT, VERSION = "fastmfg solution", 1
+FORMAT, VERSION = "fastmfg solution", 2
 
 _FACTS = ("converged", "residual", "iterations", "sweeps", "method", "scheme")
 
@@ -29,7 +31,8 @@ def write(
     overwrite: bool,
 ) -> None:
     path = _destination(Path(path).expanduser(), overwrite)
-    grid = solution.grid
+    grid, space, extras = solution.grid, solution._space, solution._paths.extras
+    states = space.states if isinstance(space, NamedSpace) else None
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -38,11 +41,24 @@ def write(
         "exits": _plain(solution.exits),
         "labels": _plain(solution.labels),
         "grid": grid and {"shape": grid.shape, "bounds": grid.bounds, "boundary": grid.boundary},
+        "axes": states and list(states._nodes),
+        "extras": [
+            {
+                "group": extra.group,
+                "name": extra.name,
+                "dims": extra.dims,
+                "labels": {dim: _plain(labels) for dim, labels in extra.labels.items()},
+            }
+            for extra in extras
+        ],
     }
     arrays: dict[str, Any] = {
         name: getattr(solution, name) for name in ("t", "u", "theta", "exit_mass", "history")
     }
     arrays |= {"mask": grid and grid.mask, "header": np.array(json.dumps(header))}
+    arrays |= {f"extra_{k}": solution._shaped(extra) for k, extra in enumerate(extras)}
+    for k, (name, nodes) in enumerate(states._nodes.items() if states else ()):
+        arrays |= {f"axis_{k}": nodes, f"chain_{k}": states and states._chains.get(name)}
     with replacing(path) as file:
         np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
 
@@ -126,12 +142,35 @@ def _holds_solution(path: Path) -> bool:
 def _contents(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
     t, u, theta = arrays.get("t"), arrays["u"], arrays["theta"]
     states = Grid(**header["grid"], mask=arrays.get("mask")) if header["grid"] else u.shape[-1]
-    space = Space(states, _hashable(header["labels"]))
+    space = _named_space(header, arrays) or Space(states, _hashable(header["labels"]))
     if not u.shape == theta.shape == (space.shape if t is None else (len(t), *space.shape)):
         raise ValueError("its arrays do not fit together")
     paths = Paths(t, space.compress(u), space.compress(theta), header["k"], arrays.get("exit_mass"))
+    paths.extras = tuple(
+        _extra(entry, arrays[f"extra_{k}"], space, t)
+        for k, entry in enumerate(header.get("extras", ()))
+    )
     facts = Facts(**{name: header[name] for name in _FACTS}, history=arrays["history"])
     return Contents(space, paths, _hashable(header["exits"]), facts, header["exploitability"])
+
+
+def _named_space(header: dict[str, Any], arrays: dict[str, Any]) -> Space | None:
+    axes = {}
+    for k, name in enumerate(header.get("axes") or ()):
+        nodes, rates = arrays[f"axis_{k}"], arrays.get(f"chain_{k}")
+        axes[name] = nodes if rates is None else Chain(nodes, rates)
+    return NamedSpace(States(**axes)) if axes else None
+
+
+def _extra(entry: dict[str, Any], values: Any, space: Space, t: Any) -> Extra:
+    dims = tuple(entry["dims"])
+    values = space.compress(values) if STATES in dims else values
+    labels = {dim: _hashable(listed) for dim, listed in entry["labels"].items()}
+    sizes = {dim: len(listed) for dim, listed in labels.items()} | {STATES: space.size}
+    sizes |= {} if t is None else {TIMES: len(t), STEPS: len(t) - 1}
+    if any(sizes.get(dim, size) != size for dim, size in zip(dims, values.shape, strict=True)):
+        raise ValueError("its arrays do not fit together")
+    return Extra(entry["group"], entry["name"], dims, values, labels)
 
 
 def _plain(label: Hashable) -> Any:

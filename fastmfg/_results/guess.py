@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from fastmfg._methods.prices.search import Start
+from fastmfg._problems.economy import EconomyProblem
 from fastmfg._problems.in_time import TimeProblem
 from fastmfg._problems.protocol import Problem
 from fastmfg._results.solution import Solution
+from fastmfg._states.named_space import NamedSpace
 from fastmfg._states.resample import Resampler
 from fastmfg._states.space import Space
 from fastmfg.kernels.jit import Floats
@@ -16,14 +19,7 @@ def read_guess(guess: Any, problem: Problem, *, positive: bool) -> Floats:
     """A `positive` θ has no zeros, which a logarithmic cost could not take."""
     game = problem.game
     t = problem.mesh.t if isinstance(problem, TimeProblem) else None
-    if isinstance(guess, Solution):
-        theta, u = _from_solution(guess, game.space, t)
-    elif isinstance(guess, tuple | list) and len(guess) == 2:
-        theta, u = (_from_array(x, game.space, t) for x in guess)
-    else:
-        raise TypeError("guess must be an earlier solution or a pair (theta, u)")
-    if not (np.isfinite(theta).all() and np.isfinite(u).all()):
-        raise ValueError("guess must be finite")
+    theta, u = _read(guess, game.space, t)
     theta = np.maximum(theta, 0.0)
     if positive:
         theta[theta == 0] = 1e-14 / theta.shape[1]
@@ -37,6 +33,41 @@ def read_guess(guess: Any, problem: Problem, *, positive: bool) -> Floats:
         left = np.maximum(problem.totals - state[1, 1:].sum(axis=1), 0.0)
         state[1, 1:][:, game.exits.states] += (left / len(game.exits.states))[:, None]
     return state
+
+
+def read_start(guess: Any, problem: EconomyProblem) -> Start:
+    """A solution also gives the prices that it shares with the game, by name."""
+    if guess is None:
+        return Start()
+    game, t, steps = problem.game, problem.t, len(problem.times)
+    if isinstance(guess, tuple | list):
+        guess = [game.space.expand(game.read(x, "guess", 0.0)) if callable(x) else x for x in guess]
+    rows = (steps + (t is not None), game.space.size)
+    theta, u = (np.broadcast_to(x, rows) for x in _read(guess, game.space, t))
+    economy, theta = game.economy(), np.maximum(theta, 1e-14 / game.space.size)
+    if not economy.is_open:
+        theta /= theta.sum(axis=1, keepdims=True)
+    known = guess.prices if isinstance(guess, Solution) else {}
+    if known.keys().isdisjoint(economy.prices.names):
+        return Start(None, theta, u)
+    prices, middles = np.tile(economy.prices.start, (steps, 1)), (np.arange(steps) + 0.5) / steps
+    for column, name in zip(prices.T, economy.prices.names, strict=True):
+        path = np.atleast_1d(known.get(name, column))
+        column[:] = np.interp(middles, (np.arange(len(path)) + 0.5) / len(path), path)
+    return Start(prices, theta, u)
+
+
+def _read(guess: Any, space: Space, t: Floats | None) -> tuple[Floats, Floats]:
+    """θ and u, each as (1 or times, states)."""
+    if isinstance(guess, Solution):
+        theta, u = _from_solution(guess, space, t)
+    elif isinstance(guess, tuple | list) and len(guess) == 2:
+        theta, u = (_from_array(x, space, t) for x in guess)
+    else:
+        raise TypeError("guess must be an earlier solution or a pair (theta, u)")
+    if not (np.isfinite(theta).all() and np.isfinite(u).all()):
+        raise ValueError("guess must be finite")
+    return theta, u
 
 
 def _from_array(value: Any, space: Space, t: Floats | None) -> Floats:
@@ -66,6 +97,9 @@ def _from_solution(solution: Solution, space: Space, t: Floats | None) -> tuple[
         both = (1 - share) * both[:, low] + share * both[:, low + 1]
     if source.grid and space.grid and source.grid.ndim == space.grid.ndim:
         both = _regrid(both, source, space)
+    elif isinstance(source, NamedSpace) and isinstance(space, NamedSpace):
+        density, u = space.interpolate(np.stack((both[0] / source.volume, both[1])), source)
+        both = np.stack((density * space.volume, u))
     elif source.shape != space.shape:
         raise ValueError(
             f"guess has states of shape {source.shape}, and the game has {space.shape}"

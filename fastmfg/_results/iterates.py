@@ -1,9 +1,11 @@
 """A solver's state together with its problem: what a `Solution` computes from on demand."""
 
+import abc
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from fastmfg._games import witness
 from fastmfg._games.protocol import DiscreteGame, Mixing, Point, Terms
@@ -22,13 +24,14 @@ P = TypeVar("P", bound=Problem)
 
 
 class Iterate(Protocol):
-    @property
-    def game(self) -> DiscreteGame: ...
-
     def paths(self) -> Paths: ...
 
-    def terms(self, n: int) -> Terms:
-        """h and the rates in step n."""
+    def rates(self, n: int) -> sp.csr_array:
+        """In step n, between the flat states."""
+
+    def velocity(self, n: int) -> Floats | None: ...
+
+    def hamiltonian(self, paths: Paths) -> Floats: ...
 
     def exploitability(self) -> float: ...
 
@@ -37,7 +40,7 @@ class Iterate(Protocol):
 
 
 @dataclass
-class _Iterate(Generic[P]):
+class _Iterate(abc.ABC, Generic[P]):
     problem: P
     state: Floats
     mixing: Mixing | None
@@ -45,6 +48,21 @@ class _Iterate(Generic[P]):
     @property
     def game(self) -> DiscreteGame:
         return self.problem.game
+
+    @abc.abstractmethod
+    def terms(self, n: int) -> Terms:
+        """h and the rates in step n."""
+
+    def rates(self, n: int) -> sp.csr_array:
+        return self.game.links.matrix(self.terms(n).rates[0])
+
+    def velocity(self, n: int) -> Floats | None:
+        return self.game.velocity(self.terms(n).rates[0])
+
+    def hamiltonian(self, paths: Paths) -> Floats:
+        times = NO_TIME if paths.t is None else paths.t
+        u = np.where(paths.u == np.inf, 0.0, paths.u)  # nobody is in a dead end
+        return conserved_hamiltonian(self.game, np.atleast_2d(u), np.atleast_2d(paths.theta), times)
 
     def readings(self, theta: Floats) -> dict[str, Reading]:
         return self.game.readings(theta, self.problem.times)

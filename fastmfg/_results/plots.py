@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fastmfg._results import axis_plots
 from fastmfg._results.record import Record
 from fastmfg._states.grid import Grid
+from fastmfg._states.named_space import NamedSpace
 from fastmfg._support.extras import require
 from fastmfg.kernels.jit import Floats
 
@@ -111,6 +113,8 @@ def _is_formula(name: str) -> bool:
 
 def plot(solution: Record) -> Any:
     grid, t = solution.grid, solution.t
+    if isinstance(solution._space, NamedSpace):
+        return _on_named_axes(solution)
     plane = grid is not None and grid.ndim > 1
     if plane and t is not None:
         return _snapshots(solution, t)
@@ -138,6 +142,19 @@ def plot(solution: Record) -> Any:
     return _headed(figure, solution)
 
 
+def _on_named_axes(solution: Record) -> Any:
+    count = axis_plots.panels(solution)
+    columns = count if count <= _SNAPSHOTS else 3
+    rows = -(-count // columns)
+    figure, table = _figure(rows, columns, 3.7 * columns, 3.3 * rows)
+    for spare in table.flat[count:]:
+        spare.remove()
+    axis_plots.draw(solution, list(table.flat[:count]))
+    if solution.t is None and solution.prices:
+        figure.suptitle(", ".join(f"{name} = {x:.6g}" for name, x in solution.prices.items()))
+    return _headed(figure, solution)
+
+
 def _snapshots(solution: Record, t: Floats) -> Any:
     steps = np.unique(np.linspace(0, len(t) - 1, _SNAPSHOTS).round().astype(int))
     figure, rows = _figure(2, len(steps), 3.2 * len(steps), 5.4)
@@ -162,9 +179,16 @@ def animate(solution: Record) -> Any:
     if (t := solution.t) is None:
         raise ValueError("a stationary solution has nothing to animate; use plot()")
     figure, ((axes,),) = _figure(1, 1, 5.5, 4.5)
-    name, values = next(iter(_fields(solution).items()))
-    top = values[len(t) // 20 :].max()
-    show = _draw(solution, axes, _walled(solution.grid, values[0]), _COLOURS[0], vmin=0, vmax=top)
+    if isinstance(solution._space, NamedSpace):
+        view = axis_plots.View(solution._space)
+        name = view.title("density m", "summed")
+        values = np.array([view.marginal(theta) for theta in solution.theta])
+        top = axis_plots.ceiling(values[len(t) // 20 :], len(view.shown))
+        show = view.draw(axes, values[0], _COLOURS[0], top)
+    else:
+        name, values = next(iter(_fields(solution).items()))
+        first, top = _walled(solution.grid, values[0]), values[len(t) // 20 :].max()
+        show = _draw(solution, axes, first, _COLOURS[0], vmin=0, vmax=top)
     if axes.images:
         figure.colorbar(axes.images[0])
 

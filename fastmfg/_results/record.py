@@ -1,15 +1,31 @@
 """The data of a solution, without its game: all that files, plots and datasets need."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastmfg._states.grid import Grid
 from fastmfg._states.space import Space
 from fastmfg.kernels.jit import Floats
+
+#: Dimensions of an `Extra`: the times of u, the steps between them, and the flat states.
+TIMES, STEPS, STATES = "t", "step", "states"
+
+
+class Extra(NamedTuple):
+    """A result that only some kinds of game have. Files and datasets hold any of them."""
+
+    #: Such as "prices" or "controls", and its name among those.
+    group: str
+    name: str
+    #: Those above, with STATES last, or others of its own.
+    dims: tuple[str, ...]
+    values: Floats
+    #: For dimensions of its own, the labels of their entries.
+    labels: Mapping[str, tuple[Hashable, ...]] = {}
 
 
 @dataclass
@@ -21,6 +37,7 @@ class Paths:
     theta: Floats
     k: float | None = None
     exit_mass: Floats | None = None
+    extras: tuple[Extra, ...] = ()
 
 
 class Facts(NamedTuple):
@@ -67,6 +84,22 @@ class Record:
     def theta(self) -> Floats:
         return self._for_the_user(self._paths.theta)
 
+    @functools.cached_property
+    def prices(self) -> dict[str, Any]:
+        return self._group("prices")
+
+    @functools.cached_property
+    def controls(self) -> dict[str, Floats]:
+        return self._group("controls")
+
+    def _group(self, group: str) -> dict[str, Any]:
+        return {x.name: self._shaped(x) for x in self._paths.extras if x.group == group}
+
+    def _shaped(self, extra: Extra) -> Any:
+        if STATES in extra.dims:
+            return self._for_the_user(extra.values)
+        return extra.values.copy() if extra.dims else float(extra.values)
+
     def _for_the_user(self, flat: Floats) -> Floats:
         """An array that may be written to without changing what is computed on demand."""
         shaped = self._space.expand(flat)
@@ -82,5 +115,5 @@ class Record:
 
     @property
     def density(self) -> Floats:
-        """θ per unit of volume on a grid; θ itself on a graph."""
+        """θ per unit of volume on a grid or on `States`; θ itself on a graph."""
         return self.theta / self._space.volume

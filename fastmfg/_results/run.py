@@ -11,16 +11,18 @@ import numpy as np
 from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.outcome import Outcome
 from fastmfg._methods.strategy import Options
+from fastmfg._problems.economy import EconomyProblem
 from fastmfg._problems.in_time import TimeProblem
 from fastmfg._problems.stationary import StationaryProblem
 from fastmfg._problems.verdict import Verdict
+from fastmfg._results.allocations import EconomyIterate
 from fastmfg._results.iterates import Iterate, StationaryIterate, TimeIterate
 from fastmfg._results.record import Contents, Facts
 from fastmfg._results.solution import ConvergenceError, ConvergenceWarning, Solution
 from fastmfg._support import validation
 from fastmfg._support.extras import require
 
-P = TypeVar("P", bound=TimeProblem | StationaryProblem)
+P = TypeVar("P", bound=TimeProblem | StationaryProblem | EconomyProblem)
 
 
 class OutOfDomain(ConvergenceError, ValueError):
@@ -94,15 +96,22 @@ class Run:
 
 
 def _solution(
-    problem: TimeProblem | StationaryProblem, outcome: Outcome, method: str, monitor: Monitor
+    problem: TimeProblem | StationaryProblem | EconomyProblem,
+    outcome: Outcome,
+    method: str,
+    monitor: Monitor,
 ) -> Solution:
     source: Iterate
-    if isinstance(problem, StationaryProblem):
+    exits = None if isinstance(problem, EconomyProblem) else problem.game.exits
+    if isinstance(problem, EconomyProblem):
+        source = EconomyIterate(problem, outcome.state)
+        scheme = None if problem.t is None else "implicit"
+    elif isinstance(problem, StationaryProblem):
         source, scheme = StationaryIterate(problem, outcome.state, outcome.mixing), None
     else:
         source = TimeIterate(outcome.problem or problem, outcome.state, outcome.mixing)
         scheme = problem.mesh.scheme
-    game, verdict = problem.game, outcome.verdict
+    verdict = outcome.verdict
     facts = Facts(
         converged=bool(verdict.converged),
         residual=float(verdict.residual),
@@ -112,5 +121,5 @@ def _solution(
         scheme=scheme,
         history=monitor.history(),
     )
-    exits = game.exits.names if game.exits else ()
-    return Solution(Contents(game.space, source.paths(), exits, facts), source)
+    names = exits.names if exits else ()
+    return Solution(Contents(problem.game.space, source.paths(), names, facts), source)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from fastmfg._games.witness import RUNNING, STEERING, Witness
 from fastmfg._results import datasets, files, plots
-from fastmfg._results.iterates import Iterate, conserved_hamiltonian
+from fastmfg._results.iterates import Iterate
 from fastmfg._results.record import Contents, Record
 from fastmfg._support.functions.pickling import Portable
 from fastmfg._support.functions.reading import ChangedError
@@ -27,6 +27,8 @@ class Solution(Record, Portable):
         u: the value, (N + 1, *shape), or `shape` if stationary; 0 on walls.
         theta: the mass in each state, like `u`; 0 on walls and exits.
         k: the cost per unit of time of a stationary game without discount or exits; else None.
+        prices: each unknown price by name: a number, or one per step.
+        controls: each control by name: `shape`, or one such array per step.
         exits: the names of the game's exits.
         exit_mass: the mass that has left by each exit, (N + 1, exits); per unit of time, (exits,),
             if stationary; None without exits.
@@ -57,8 +59,7 @@ class Solution(Record, Portable):
 
         Grid nodes are numbered as in `theta[n].ravel()`.
         """
-        source = self._with_game("rates", STEERING)
-        rates = source.game.links.matrix(source.terms(self._step(n)).rates[0])
+        rates = self._with_game("rates", STEERING).rates(self._step(n))
         if (free := self._space.free) is None:
             return rates
         entries, size = rates.tocoo(), math.prod(self._space.shape)
@@ -66,8 +67,7 @@ class Solution(Record, Portable):
 
     def velocity(self, n: int | None = None) -> Floats:
         """The mean velocity on a grid at time step n: `shape` in 1-D, else (axes, *shape)."""
-        source = self._with_game("velocity", STEERING)
-        flat = source.game.velocity(source.terms(self._step(n)).rates[0])
+        flat = self._with_game("velocity", STEERING).velocity(self._step(n))
         if flat is None:
             raise TypeError("velocity needs a game on a grid; use rates(n) on a graph")
         field = self._space.expand(flat)
@@ -75,10 +75,7 @@ class Solution(Record, Portable):
 
     def hamiltonian(self) -> Floats:
         """H(u, θ) at each time, which a potential game without discount or exits conserves."""
-        game, paths = self._with_game("hamiltonian", RUNNING).game, self._paths
-        times = np.array([np.nan]) if paths.t is None else paths.t
-        u = np.where(paths.u == np.inf, 0.0, paths.u)  # nobody is in a dead end
-        return conserved_hamiltonian(game, np.atleast_2d(u), np.atleast_2d(paths.theta), times)
+        return self._with_game("hamiltonian", RUNNING).hamiltonian(self._paths)
 
     def h1_distance(self, other: "Solution | tuple[Any, Any]") -> float:
         """The paper's discrete H¹ distance to a solution or to `(theta, u)`; L² if stationary."""
@@ -148,6 +145,8 @@ class Solution(Record, Portable):
         size = " × ".join(f"{side:,}" for side in self._space.shape) + " states"
         span = "stationary" if self.t is None else f"{len(self.t) - 1:,} steps to T={self.t[-1]:g}"
         k = "" if self.k is None else f", k={self.k:.8g}"
+        if self.t is None:
+            k += "".join(f", {name}={price:.8g}" for name, price in self.prices.items())
         verdict = "converged" if self.converged else "NOT converged"
         return (
             f"<Solution: {size}, {span}{k}; {verdict}, residual {self.residual:.1e} "

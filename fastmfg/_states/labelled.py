@@ -62,14 +62,14 @@ class Axis:
 
 
 class Coordinates(Axis):
-    """Evenly spaced nodes or times. Labels are all their coordinates, or all their numbers."""
+    """Increasing nodes or times. Labels are all their coordinates, or all their numbers."""
 
     def locate(self, labels: Labels, name: str) -> Ints:
         nodes = np.asarray(self.entries)
         if len(labels) == len(nodes) and all(isinstance(x, numbers.Real) for x in labels):
             given = np.array(labels, float)
             rank = np.argsort(np.argsort(given))
-            spacing = nodes[1] - nodes[0] if len(nodes) > 1 else 1.0
+            spacing = np.gradient(nodes)[rank] if len(nodes) > 1 else 1.0
             on_nodes = np.abs(given - nodes[rank]) <= _COORDINATE_TOLERANCE * spacing
             if on_nodes.all() or (given == rank).all():
                 return rank
@@ -270,7 +270,8 @@ def _choices_of_axes(
 ) -> list[tuple[int, ...]]:
     """The ways to give each dimension an axis that agree with the dimensions' names."""
     wanted = [axis.name for axis in axes]
-    names = [str(dimension.name).lower() for dimension in dimensions]
+    names = [str(dimension.name) for dimension in dimensions]
+    names = [own if own in wanted else own.lower() for own in names]
     if all(dimension.is_blank for dimension in dimensions):
         choices = [tuple(range(len(axes)))] * (len(dimensions) == len(axes))
     else:

@@ -22,7 +22,7 @@ class Space:
         self.grid = states if isinstance(states, Grid) else None
         self.shape = states.shape if isinstance(states, Grid) else (states,)
         self.labels = None if labels is None else tuple(labels)
-        self.volume = self.grid.cell_volume if self.grid else 1.0
+        self.volume: Any = self.grid.cell_volume if self.grid else 1.0
         mask = self.grid.mask if self.grid else None
         self.free = None if mask is None or mask.all() else np.flatnonzero(mask)
         self.size = math.prod(self.shape) if self.free is None else len(self.free)

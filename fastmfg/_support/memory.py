@@ -101,6 +101,9 @@ def require_room(shape: tuple[int, ...]) -> None:
 def require_memory(states: int, links: int, steps: int, *, on_line: bool) -> None:
     """Refuse a problem whose states, Krylov vectors and coefficients cannot fit."""
     per_state = 11 if on_line else 21
-    need = 8.0 * (steps + 1) * (per_state * states + 3 * links)
+    require_doubles((steps + 1) * (per_state * states + 3 * links), states, steps)
+
+
+def require_doubles(count: float, states: int, steps: int) -> None:
     subject = f"{states:,} states over {steps:,} steps"
-    _require(need, subject, states * steps, "steps or the states until their product")
+    _require(8.0 * count, subject, states * steps, "steps or the states until their product")

@@ -1,8 +1,19 @@
 """Games from the literature, written with the public interface alone.
 
 Each function returns a game that carries its usual data in `game.defaults`, so that
-`fastmfg.solve(models.vaccination())` needs nothing more.
+`fastmfg.solve(models.vaccination())` needs nothing more. Stationary economies carry none.
 """
+
+from fastmfg.models._firms import hopenhayn, leland
+from fastmfg.models._households import (
+    aiyagari_borrowing,
+    aiyagari_diffusion,
+    huggett,
+    huggett_transition,
+    productivity_shock,
+    two_assets,
+)
+from fastmfg.models._traders import kinetic, systemic_risk, trade_crowding
 
 from ._aiyagari import aiyagari
 from ._crowds import congestion, congestion_2d, crowd_aversion, crowd_in_room
@@ -14,13 +25,24 @@ from ._vaccination import vaccination
 
 __all__ = [
     "aiyagari",
+    "aiyagari_borrowing",
+    "aiyagari_diffusion",
     "congestion",
     "congestion_2d",
     "crowd_aversion",
     "crowd_in_room",
     "cybersecurity",
     "herding",
+    "hopenhayn",
+    "huggett",
+    "huggett_transition",
+    "kinetic",
+    "leland",
     "linear_quadratic",
     "paradigm_shift",
+    "productivity_shock",
+    "systemic_risk",
+    "trade_crowding",
+    "two_assets",
     "vaccination",
 ]

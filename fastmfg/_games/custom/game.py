@@ -6,10 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from fastmfg._games import witness
+from fastmfg._games.custom.aggregates import as_economy
 from fastmfg._games.custom.compiler import python_function
 from fastmfg._games.custom.derivatives import aggregate_response, cross_response, far_response
 from fastmfg._games.custom.hamiltonian import Hamiltonian, Trial
 from fastmfg._games.custom.probes import first_mixing, structure
+from fastmfg._games.economy import EconomyGame
 from fastmfg._games.game import Game
 from fastmfg._games.protocol import DiscreteGame, Mixing, Point, Terms
 from fastmfg._states import labelled
@@ -127,6 +129,9 @@ class CompiledGame(DiscreteGame):
         edges = np.zeros(2 * self.links.count)
         edges[self.hamiltonian.slots] = 1.0
         return edges.reshape(2, -1)
+
+    def economy(self, theta: Floats) -> EconomyGame | None:
+        return as_economy(self.hamiltonian, self.discount, theta)
 
     def first_mixing(self, u: Floats, theta: Floats, times: Floats) -> Mixing | None:
         here = self.terms(Point(u, theta, theta), times)

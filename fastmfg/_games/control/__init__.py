@@ -1,0 +1,1 @@
+"""`ControlGame`: from functions as on paper to upwind rates."""

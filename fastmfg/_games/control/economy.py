@@ -1,0 +1,229 @@
+"""A `ControlGame` as an `Economy`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastmfg._games.control.candidates import Candidates
+from fastmfg._games.control.statement import Field
+from fastmfg._games.control.upwind import Upwinder
+from fastmfg._games.economy import AT_ONCE, Conditions, Experiment, FinalCost, Outcomes, Policy
+from fastmfg._games.market import Market
+from fastmfg._games.named import Named, Values, lacks_names, read_observed
+from fastmfg._states.lattice import Lattice, read_only
+from fastmfg._states.space import Space
+from fastmfg._support.validation import CostError
+from fastmfg.kernels import upwind
+from fastmfg.kernels.jit import Flags, Floats
+
+
+class Model(NamedTuple):
+    """All that a `ControlGame` states, as an `EconomyGame`."""
+
+    lattice: Lattice
+    coordinates: dict[str, Floats]
+    market: Market
+    controls: tuple[Candidates, ...]
+    cost: Field
+    drift: dict[str, Field]
+    viscosity: dict[str, Field]
+    discount: Field
+    stop: Field | None
+    death: Field | None
+    inflow: Field | None
+
+    @property
+    def functions(self) -> list[Field]:
+        """All but `clearing`."""
+        chosen = [field for control in self.controls for field in control.choice.functions]
+        optional = filter(None, (self.stop, self.death, self.inflow))
+        given = self.cost, self.discount, *self.drift.values(), *self.viscosity.values()
+        return [*chosen, *given, *optional]
+
+    @property
+    def space(self) -> Space:
+        return self.lattice.space
+
+    def economy(self, experiment: Experiment | None = None) -> "ControlEconomy":
+        if experiment is None:
+            return ControlEconomy(self)
+        of, to, pulse = experiment
+        names = (*self.coordinates, *(x.choice.name for x in self.controls), *self.market.names)
+        observed = read_observed(of, (*names, "theta", "u", "m"))
+        shocked = self._replace(market=self.market.shocked(to, pulse))
+        return ControlEconomy(shocked, None if pulse else observed)
+
+    def read(self, value: Any, name: str, t: float) -> Floats:
+        """Any prices that it takes are the starting ones."""
+        even = np.full(self.space.size, 1 / self.space.size)
+        return self._data(value, name, t, ()).at(self.market.prices.start, even)
+
+    def final_cost(self, terminal: Any, t: float) -> FinalCost:
+        return self._data(terminal, "terminal", t, ("m",))
+
+    def _data(self, value: Any, name: str, t: float, more: tuple[str, ...]) -> FinalCost:
+        space, known = self.space, (*self.coordinates, *self.market.names, *more)
+        if not callable(value) or (space.grid and lacks_names(value, known)):
+            return FinalCost.fixed(space.field(value, name))
+        field = Field(value, name, known, space)
+
+        def at(prices: Floats, theta: Floats) -> Floats:
+            density = {"m": space.expand(theta) / space.volume}
+            with np.errstate(all="ignore"):
+                found = field.flat(self.market.values(t, prices) | self.coordinates | density)
+            _require(np.isfinite(found), found, space, f"{name} must be finite")
+            return found
+
+        return FinalCost(at, "m" in field.names)
+
+    def functions_of_time(self) -> list[str]:
+        own = [field.label for field in self.functions if "t" in field.names]
+        return own + self.market.functions_of_time()
+
+    def size_of(self, param: str, prices: Floats) -> float:
+        return float(np.abs(self.market.values(0.0, prices)[param]).max()) or 1.0
+
+    def velocity(self, rates: Floats) -> Floats:
+        return self.lattice.velocity(rates)
+
+
+class ControlEconomy:
+    """Evaluates a function again only when something that it depends on may have changed."""
+
+    def __init__(self, model: Model, observed: Named | None = None) -> None:
+        self._model, self._market, self._lattice = model, model.market, model.lattice
+        self.space, self.stencil = model.lattice.space, model.lattice.stencil
+        self.prices = model.market.prices
+        self.controls = tuple(control.choice.name for control in model.controls)
+        self.reads_crowd = any("m" in field.names for field in model.functions)
+        self._absorbing = model.lattice.absorbing()
+        self.is_open = bool(model.stop or model.death or model.inflow or len(self._absorbing))
+        self._observed = observed
+        self._varying = {
+            field for field in model.functions if "m" in field.names or model.market.varies(field)
+        }
+        varies = self._varying.__contains__
+        self._slopes = np.empty((self.stencil.steered, self.space.size))
+        self._upwinders = [Upwinder(x, model.lattice, self._slopes, varies) for x in model.controls]
+        self._watched = set(model.market.clearing.names if model.market.clearing else ())
+        self._watched |= {"theta", *observed.names} if observed else set()
+        self._kept: dict[str, Any] = {}
+        self._prepared: Conditions | None = None
+
+    def _keep(self, name: str, fields: list[Field | None], compute: Callable[[], Any]) -> Any:
+        if name not in self._kept or not self._varying.isdisjoint(fields):
+            self._kept[name] = compute()
+        return self._kept[name]
+
+    def conditions(self, t: float, prices: Floats, theta: Floats) -> Conditions:
+        model, values = self._model, self._market.values(t, prices)
+        values.update(model.coordinates)
+        if self.reads_crowd:
+            values["m"] = self._density(theta)
+        fields = [model.discount, model.death, model.stop, model.inflow]
+        leak, least, death, stop, inflow = self._keep(
+            "leaving", fields, lambda: self._leaving(values)
+        )
+        return Conditions(t, prices, leak, least, death, stop, inflow, values)
+
+    def _leaving(self, values: Values) -> tuple[Any, ...]:
+        model, space = self._model, self.space
+        death = self._checked(model.death, values, least=0)
+        death[self._absorbing] = AT_ONCE
+        leak = self._checked(model.discount, values, least=0) + death
+        stop = inflow = None
+        if model.stop:
+            stop = model.stop.flat(values)
+            _require(stop > -np.inf, stop, space, "stop must be a number, or inf to forbid it")
+        if model.inflow:
+            inflow = self._checked(model.inflow, values, least=0)
+            inflow *= space.volume if space.grid else 1.0
+        return leak, float(leak.min()), death, stop, inflow
+
+    def _checked(self, field: Field | None, values: Values, least: float = -np.inf) -> Floats:
+        if field is None:
+            return np.zeros(self.space.size)
+        found = field.flat(values)
+        wanted = "finite and non-negative" if least == 0 else "finite"
+        good = np.isfinite(found) & (found >= least)
+        _require(good, found, self.space, f"{field.label} must be {wanted}")
+        return found
+
+    def _unchosen_rates(self, values: Values) -> Floats:
+        model, lattice = self._model, self._lattice
+        rates = np.zeros(self.stencil.targets.shape)
+        rates[len(lattice.reach) :] = lattice.jumps
+        for axis in model.drift.keys() | model.viscosity.keys():
+            drift = self._checked(model.drift.get(axis), values)
+            viscosity = self._checked(model.viscosity.get(axis), values, least=0)
+            rates[lattice.slots[axis] :][:2] = lattice.unchosen_rates(axis, drift, viscosity)
+        return rates
+
+    def respond(self, conditions: Conditions, du: Floats) -> Policy:
+        model, values, size = self._model, conditions.values, self.space.size
+        if conditions is not self._prepared:
+            self._prepared = None
+            self._keep("cost", [model.cost], lambda: self._checked(model.cost, values))
+            moves: list[Field | None] = [*model.drift.values(), *model.viscosity.values()]
+            self._keep("rates", moves, lambda: self._unchosen_rates(values))
+            for upwinder in self._upwinders:
+                upwinder.prepare(values)
+            self._prepared = conditions
+        policy = Policy(np.empty(size), np.empty(du.shape), np.empty((len(self.controls), size)))
+        upwind.unchosen(self._kept["cost"], self._kept["rates"], du, policy.h, policy.rates)
+        upwind.one_sided_slopes(du, self._lattice.reach, self._slopes)
+        for k, upwinder in enumerate(self._upwinders):
+            upwinder.choose(du, policy.h, policy.rates, policy.controls[k])
+        return policy
+
+    def mix(self, du: Floats, width: float, centre: Floats | None) -> tuple[Policy, Floats]:
+        if centre is None:
+            centre = np.concatenate([du[:0], *(each.drifts() for each in self._upwinders)])
+        cost, rates = self._kept["cost"].copy(), self._kept["rates"].copy()
+        controls, drifts, first = np.empty((len(self.controls), len(cost))), centre.copy(), 0
+        for upwinder, control, candidates in zip(
+            self._upwinders, controls, self._model.controls, strict=True
+        ):
+            axes = slice(first, first := first + len(candidates.choice.drift))
+            mean = upwinder.mix(du, width, centre[axes], rates)
+            control[:], drifts[axes] = mean[upwind.CONTROL], mean[upwind.DRIFT :]
+            cost += mean[upwind.COST]
+        return Policy(cost + np.einsum("ei,ei->i", rates, du), rates, controls), drifts
+
+    def audit(self, du: Floats, *, widely: bool, sampled: bool = False) -> None:
+        for upwinder in self._upwinders:
+            upwinder.audit(du, widely=widely, sampled=sampled)
+
+    def residuals(self, conditions: Conditions, outcomes: Outcomes) -> Floats:
+        values, expand = dict(conditions.values), self.space.expand
+        seen = zip(("theta", "u", *self.controls), (*outcomes[:2], *outcomes.controls), strict=True)
+        values.update({name: read_only(expand(x)) for name, x in seen if name in self._watched})
+        if "m" in self._watched:
+            values["m"] = self._density(outcomes.theta)
+        found = self._market.residuals(values)
+        if self._observed is None:
+            return found
+        return np.append(found, self._mean(self._observed, values))
+
+    def _mean(self, function: Named, values: Values) -> Any:
+        """One number is an aggregate already. A number per state is averaged under θ."""
+        result = function(values)
+        if np.ndim(result) == 0:
+            return result
+        if not isinstance(result, np.ndarray):
+            result = self.space.array(result, f"the result of {function.label}")
+        return (values["theta"] * result).sum() / (values["theta"].sum() or 1.0)
+
+    def watched(self) -> tuple[bool, bool, tuple[bool, ...]]:
+        names = self._watched
+        return bool(names & {"theta", "m"}), "u" in names, tuple(c in names for c in self.controls)
+
+    def _density(self, theta: Floats) -> Floats:
+        return read_only(self.space.expand(theta) / self.space.volume)
+
+
+def _require(good: Flags, found: Floats, space: Space, rule: str) -> None:
+    if not good.all():
+        i = int(np.argmin(good))
+        raise CostError(f"{rule}, but is {found[i]:g} in {space.describe(i)}")

@@ -1,0 +1,126 @@
+"""The public `ControlGame`."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fastmfg._games.control.candidates import Candidates
+from fastmfg._games.control.economy import Model
+from fastmfg._games.control.statement import Field, read_by_axis, read_choice
+from fastmfg._games.control.trials import try_out
+from fastmfg._games.game import EconomicGame
+from fastmfg._games.market import Market
+from fastmfg._games.named import read_names
+from fastmfg._states import labelled
+from fastmfg._states.grid import Grid
+from fastmfg._states.lattice import Lattice, coordinates
+from fastmfg._states.named_space import NamedSpace
+from fastmfg._states.space import Space
+from fastmfg._states.states import RESERVED, States
+from fastmfg._support import validation
+
+
+class ControlGame(EconomicGame):
+    """A game on any axes, stated by its costs and dynamics. The library upwinds it.
+
+    Players minimise. Functions are plain NumPy, and take by name what they need: the axes, params,
+    prices, the time `t` and the density `m`. A number or an array may stand for any of them. The
+    game keeps the values that its functions read when it is made.
+
+    Args:
+        states: a `States`, or a `Grid` with the axes `x`, `y` and `z`.
+        controls: a `Control` for each name.
+        cost: the cost per unit of time that no control affects.
+        drift, viscosity: for each axis, the drift and the ν = σ²/2 that nobody chooses.
+        params: numbers, arrays, or functions of `t`, prices and other params.
+        prices: for each unknown, a start or a bracket `(low, high)`.
+        clearing: returns one residual per price. It may also take `theta`, `u` and the controls.
+        stop: the cost of leaving at will.
+        death: the rate at which players leave by chance, at no cost.
+        inflow: the mass that enters each state per unit of time; on a `Grid`, the density.
+        discount: the rate ρ.
+    """
+
+    def __init__(
+        self,
+        states: States | Grid,
+        *,
+        controls: Any = None,
+        cost: Any = 0.0,
+        drift: Any = None,
+        viscosity: Any = None,
+        params: Any = None,
+        prices: Any = None,
+        clearing: Any = None,
+        stop: Any = None,
+        death: Any = None,
+        inflow: Any = None,
+        discount: Any = 0.0,
+    ) -> None:
+        if not isinstance(states, States | Grid):
+            raise TypeError(f"states must be a States or a Grid, not {type(states).__name__}")
+        space = NamedSpace(states) if isinstance(states, States) else Space(states)
+        axes = coordinates(space)
+        taken = dict.fromkeys(axes, "an axis") | RESERVED
+        slopes = {f"u_{axis}": f"the slope along {axis}" for axis in axes}
+        chosen = read_names(controls, "controls", taken | slopes | {"t": "the time"})
+        taken |= dict.fromkeys(chosen, "a control")
+        market = Market(params, prices, clearing, taken, functools.partial(_read_param, space))
+        read_names(dict.fromkeys(market.names), "params or prices", slopes)
+        known = (*axes, *market.names, "m")
+        choices = [read_choice(name, control, known, space) for name, control in chosen.items()]
+        drift = read_by_axis(drift, "drift", known, space)
+        viscosity = read_by_axis(viscosity, "viscosity", known, space)
+        steered = [axis for choice in choices for axis in choice.drift]
+        lattice = Lattice(space, steered, [*drift, *viscosity])
+        field = functools.partial(Field, known=known, space=space)
+        self._model = Model(
+            lattice=lattice,
+            coordinates=axes,
+            market=market,
+            controls=tuple(Candidates(choice, lattice) for choice in choices),
+            cost=field(cost, "cost"),
+            drift=drift,
+            viscosity=viscosity,
+            discount=field(0.0, "discount"),
+            stop=None if stop is None else field(stop, "stop"),
+            death=None if _is_nothing(death) else field(death, "death"),
+            inflow=None if _is_nothing(inflow) else field(inflow, "inflow"),
+        )
+        self._field, self.defaults, self.discount = field, {}, discount
+        with np.errstate(all="ignore"):
+            try_out(self._model)
+
+    @property
+    def discount(self) -> Any:
+        return self._discount
+
+    @discount.setter
+    def discount(self, value: Any) -> None:
+        if not callable(value) and not np.ndim(value):
+            value = validation.number(value, "discount", least=0)
+        self._model = self._model._replace(discount=self._field(value, "discount"))
+        self._discount = value
+
+    def _economy(self) -> Model:
+        return self._model
+
+    def __repr__(self) -> str:
+        model = self._model
+        axes = " × ".join(f"{n:,} {a}" for a, n in zip(model.coordinates, self.shape, strict=True))
+        named = {
+            "controls": [control.choice.name for control in model.controls],
+            "prices": model.market.prices.names,
+        }
+        parts = [f"{kind} {', '.join(names)}" for kind, names in named.items() if names]
+        parts += [field.label for field in (model.stop, model.death, model.inflow) if field]
+        return f"<{type(self).__name__}: {'; '.join((axes, *parts))}>"
+
+
+def _read_param(space: Space, value: Any, label: str) -> Any:
+    return space.array(value, label) if labelled.is_labelled(value) else value
+
+
+def _is_nothing(value: Any) -> bool:
+    return value is None or (isinstance(value, int | float) and value == 0)

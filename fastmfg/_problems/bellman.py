@@ -1,0 +1,205 @@
+"""One player's problem in an `Economy`, over one implicit step or for ever.
+
+With `inertia` 1/δt, or 0 for ever, the value and the distribution solve
+
+    min(stop - u,  h(Δu) - leak · u + inertia · (u_later - u)) = 0
+    (inertia + death + stopping - Qᵀ) θ = inertia · θ_earlier + inflow
+
+Policy iteration (Howard, 1960) solves the first from any start: each policy's value is below the
+last one's. Stopping is kept as the *share* of a state's visitors who leave at once.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from fastmfg._games.economy import AT_ONCE, Conditions, Economy, Policy
+from fastmfg._linear.direct import Factors
+from fastmfg._support.validation import CostError
+from fastmfg.kernels.jit import Floats, Ints
+from fastmfg.kernels.stencil import relative_peak, value_defect
+
+#: With this inertia one step reaches the stationary distribution, to far below rounding.
+FOR_EVER = 1e-40
+# Without a discount a policy may have no value. Steps then cover a time that grows by this factor,
+# up to so many times the game's own; beyond that, constants in u would drown its differences.
+_LENGTHENING, _LONGEST = 4.0, 1e8
+# Steps below this that no longer shrink are rounding.
+_NOISE = 1e-7
+# A region of stopping that has not settled after this many steps is creeping.
+_CREEPING = 24
+# A front may need a step for each state that it crosses, and this many more are allowed.
+_SPARE_STEPS = 200
+
+
+class Future(NamedTuple):
+    inertia: float
+    u: Floats
+
+
+class Response(NamedTuple):
+    u: Floats
+    policy: Policy
+    shares: Floats | None
+
+
+class Equation(NamedTuple):
+    """The value of a policy is u + (leak - Q)⁻¹ defect."""
+
+    defect: Floats
+    leak: Floats
+    shares: Floats | None
+
+
+class Bellman:
+    def __init__(self, economy: Economy) -> None:
+        self.economy, self.stencil = economy, economy.stencil
+        self.factors = Factors(economy.stencil)
+
+    @functools.cached_property
+    def _parts(self) -> Ints:
+        return connected_components(self.stencil.matrix(1.0), directed=False)[1]
+
+    def centred(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """Less their mean in each part of the graph that has no edge to the others."""
+        weights = np.ones(len(values)) if weights is None else weights + 1e-100
+        means = np.bincount(self._parts, weights * values) / np.bincount(self._parts, weights)
+        return values - means[self._parts]
+
+    def equation(self, conditions: Conditions, response: Response, future: Future) -> Equation:
+        """For the response's policy and shares; if it has none, for the best shares."""
+        u, policy, shares = response
+        defect, leak = value_defect(policy.h, conditions.leak, u, future.inertia, future.u)
+        if conditions.stop is None:
+            return Equation(defect, leak, None)
+        if shares is None:
+            shares = (self.gain_of_stopping(conditions, response, future) > 0).astype(float)
+        stopping = _stopping_rate(shares, leak + policy.rates.sum(axis=0) + FOR_EVER)
+        defect += np.where(shares > 0, stopping * (conditions.stop - u), 0.0)
+        return Equation(defect, leak + stopping, shares)
+
+    def gain_of_stopping(
+        self, conditions: Conditions, response: Response, future: Future
+    ) -> Floats:
+        """Per unit of time, over staying until the next jump."""
+        assert conditions.stop is not None
+        u, policy, _ = response
+        defect, leak = value_defect(policy.h, conditions.leak, u, future.inertia, future.u)
+        return defect + (leak + policy.rates.sum(axis=0) + FOR_EVER) * (u - conditions.stop)
+
+    def best_response(
+        self,
+        conditions: Conditions,
+        u: Floats,
+        future: Future | None,
+        tol: float,
+        slack: float = 0.0,
+    ) -> Response:
+        """From the start u, until a step would change it by less than `tol`, relatively.
+
+        After a step below `slack` the policy is not computed again, and so lags behind u.
+        """
+        ergodic = future is None and is_ergodic(conditions)
+        future = future or Future(0.0, u)
+        least_leak, shift, last, idle = conditions.least_leak + future.inertia, 0.0, np.inf, 0
+        floor = 0.0
+        for count in range(_SPARE_STEPS + self.stencil.size):
+            if count == _CREEPING and conditions.stop is not None:
+                u = self._penalised(conditions, u, future)
+            policy = self.economy.respond(conditions, self.stencil.differences(u))
+            defect, leak, shares = self.equation(conditions, Response(u, policy, None), future)
+            floor = floor if count and future.inertia else typical_size(u)
+            if not least_leak:
+                shift = pace(policy) / min(_LENGTHENING**count, _LONGEST)
+                defect = self.centred(defect) if ergodic else defect
+            elif relative_peak(defect, u, floor) <= tol * least_leak:
+                break  # by the maximum principle, the step is as small
+            self.factors.factor(policy.rates, leak + shift if shift else leak)
+            step = self.factors.solve(defect)
+            size = relative_peak(step := self.centred(step) if ergodic else step, u, floor)
+            if not size < np.inf:
+                raise CostError("the value overflows")
+            idle += last / 2 < size < _NOISE and (not shift or _LENGTHENING**count > _LONGEST)
+            if size <= tol * min(1.0, _LENGTHENING**count / _LONGEST if shift else 1.0) or idle > 2:
+                break
+            u, last = u + step, size
+            if conditions.stop is not None:
+                np.copyto(u, conditions.stop, where=shares == 1)
+            if size <= slack:
+                break
+        return Response(u, policy, shares)
+
+    def _penalised(self, conditions: Conditions, u: Floats, future: Future) -> Floats:
+        """u where players can stop only at a rate, which doubles until it outruns all others.
+
+        Policy iteration shrinks the region of stopping by one state a step. At a finite rate the
+        region is felt far beyond its edge, and so shrinks as fast on any grid.
+        """
+        assert conditions.stop is not None
+        rate, fastest = 0.0, np.inf
+        while rate < fastest:
+            policy = self.economy.respond(conditions, self.stencil.differences(u))
+            rate = 2 * rate or conditions.least_leak + future.inertia or pace(policy) / _LONGEST
+            defect, leak = value_defect(policy.h, conditions.leak, u, future.inertia, future.u)
+            saving = np.maximum(u - conditions.stop, 0.0)
+            self.factors.factor(policy.rates, leak + rate * (saving > 0) + pace(policy) / _LONGEST)
+            u = u + self.factors.solve(defect - rate * saving)
+            fastest = min(fastest, policy.rates.sum(axis=0).max())
+        return u
+
+    def losses(
+        self, conditions: Conditions, rates: Floats, shares: Floats | None, inertia: float
+    ) -> Floats:
+        """The rate at which players leave each state for good."""
+        if shares is None:
+            return conditions.death
+        total = conditions.leak + inertia + rates.sum(axis=0) + FOR_EVER
+        return conditions.death + _stopping_rate(shares, total)
+
+    def distribution(
+        self,
+        conditions: Conditions,
+        rates: Floats,
+        shares: Floats | None,
+        earlier: Floats,
+        inertia: float,
+    ) -> Floats:
+        """θ after one step, or in the end if `inertia` is 0."""
+        losses, inertia = self.losses(conditions, rates, shares, inertia), inertia or FOR_EVER
+        self.factors.factor(rates, losses + inertia)
+        arriving = inertia * earlier
+        if conditions.inflow is not None:
+            arriving += conditions.inflow
+        theta = self.factors.solve(arriving, transposed=True)
+        if self.economy.is_open:
+            theta[losses >= AT_ONCE] = 0.0
+            theta *= arriving.any()
+            if theta.sum() > FOR_EVER**-0.5 * arriving.sum() + 2 * earlier.sum():
+                where = self.economy.space.describe(int(np.argmax(theta)))
+                raise CostError(
+                    f"players enter and never leave {where}, so their mass grows for ever"
+                )
+        return theta
+
+
+def _stopping_rate(shares: Floats, total: Floats) -> Floats:
+    """The rate that comes first with these probabilities, against others that sum to `total`."""
+    return np.where(shares < 1, total * shares / (1 - shares), AT_ONCE)
+
+
+def is_ergodic(conditions: Conditions) -> bool:
+    """Whether players pay for ever and in full, so that only k and differences of u count."""
+    return not conditions.least_leak and conditions.stop is None and not conditions.leak.any()
+
+
+def pace(policy: Policy) -> float:
+    """The inverse of a time in which players get somewhere."""
+    return min(1.0, policy.rates.sum() / len(policy.h)) or 1.0
+
+
+def typical_size(u: Floats) -> float:
+    """A size of u that neither a few huge entries nor many zeros set."""
+    sample = np.sort(np.abs(u[:: 1 + len(u) // 31]))
+    return sample[len(sample) // 2] + 1e-3 * min(sample[-1], 1.0) + 1e-100

@@ -1,0 +1,68 @@
+"""An economy's allocation together with its problem: what a `Solution` computes from on demand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastmfg._games import witness
+from fastmfg._games.economy import Economy, Policy
+from fastmfg._problems.bellman import Bellman, is_ergodic
+from fastmfg._problems.economy import Allocation, EconomyProblem
+from fastmfg._problems.regret import exploitability
+from fastmfg._results.record import STATES, STEPS, Extra, Paths
+from fastmfg._support.functions.reading import Reading
+from fastmfg.kernels.jit import Floats
+
+
+@dataclass
+class EconomyIterate:
+    problem: EconomyProblem
+    allocation: Allocation
+
+    def paths(self) -> Paths:
+        problem, (u, theta, prices, controls, *_) = self.problem, self.allocation
+        economy, in_time = problem.economy(), problem.t is not None
+        dims, rows = ((STEPS,), slice(None)) if in_time else ((), 0)
+        extras = [
+            Extra("prices", name, dims, prices[rows, k].copy())
+            for k, name in enumerate(economy.prices.names)
+        ] + [
+            Extra("controls", name, (*dims, STATES), controls[rows, k])
+            for k, name in enumerate(economy.controls)
+        ]
+        if in_time:
+            return Paths(problem.t, u, theta, extras=tuple(extras))
+        if not is_ergodic(problem.conditions(economy, prices, theta, 0)):
+            return Paths(None, u[0], theta[0], extras=tuple(extras))
+        k = float(theta[0] @ self._policy(economy, 0).h)
+        return Paths(None, Bellman(economy).centred(u[0], theta[0]), theta[0], k, None, (*extras,))
+
+    def _policy(self, economy: Economy, n: int) -> Policy:
+        """At the last node, that of its u under the last step's data."""
+        u, theta, prices, _, _, mixture = self.allocation
+        du = economy.stencil.differences(u[n])
+        with np.errstate(all="ignore"):
+            conditions = self.problem.conditions(economy, prices, theta, min(n, len(prices) - 1))
+            policy = economy.respond(conditions, du)
+            if mixture and n < len(prices):
+                return economy.mix(du, mixture.width, mixture.centres[n])[0]
+        return policy
+
+    def rates(self, n: int) -> sp.csr_array:
+        economy = self.problem.economy()
+        return economy.stencil.matrix(self._policy(economy, n).rates)
+
+    def velocity(self, n: int) -> Floats | None:
+        return self.problem.game.velocity(self._policy(self.problem.economy(), n).rates)
+
+    def hamiltonian(self, paths: Paths) -> Floats:
+        raise TypeError("hamiltonian belongs to potential games, which a ControlGame need not be")
+
+    def exploitability(self) -> float:
+        return exploitability(self.problem, self.allocation)
+
+    def readings(self, theta: Floats) -> dict[str, Reading]:
+        """The game keeps what its own functions read."""
+        coupling = self.problem.terminal_coupling
+        return {"terminal_coupling": witness.read_whole(coupling, theta[-1:])} if coupling else {}

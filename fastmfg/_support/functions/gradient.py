@@ -1,0 +1,177 @@
+"""The gradient of a user's NumPy function from many numbers to a few, at the cost of a few calls.
+
+Such a function takes some sums, and then does arithmetic with them. One call on a traced array
+finds the gradient of each sum, and differences along those give their weights. The result is
+checked along another direction. What the trace cannot follow is differenced entry by entry.
+"""
+
+import functools
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastmfg.kernels.jit import Floats
+
+_log = logging.getLogger("fastmfg")
+
+Function = Callable[[Floats], Floats]
+
+# A result with no more entries than this counts as that many sums.
+_FEW = 16
+# The relative step of central differences, and the disagreement that their errors explain.
+_STEP, _AGREEMENT = 1e-6, 1e-4
+
+
+def gradient(function: Function, x: Floats) -> Floats:
+    """(outputs, len(x)). The function must not write to its argument."""
+    sizes = np.abs(x) + (1e-2 * np.abs(x).mean() or 1.0)
+
+    def along(direction: Floats) -> Floats:
+        step = _STEP / np.abs(direction / sizes).max()
+        return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+    if len(x) > _FEW:
+        probe = sizes * np.cos(np.arange(len(x)) ** 2.0)
+        basis, wanted = _orthonormal(_sums(function, x), np.sqrt(sizes)), along(probe)
+        weights = np.reshape([along(sizes * row) for row in basis], (len(basis), len(wanted)))
+        found = weights.T @ basis
+        allowed = _AGREEMENT * np.linalg.norm(found * probe, axis=1) + 1e-9 * np.abs(function(x))
+        if (np.abs(found @ probe - wanted) <= allowed).all():
+            return found
+        _log.info(
+            "a function could not be traced, and is called twice for each of %d states", len(x)
+        )
+    return np.transpose([along(np.eye(1, len(x), i)[0]) for i in range(len(x))])
+
+
+def _orthonormal(rows: list[Floats], weights: Floats) -> Floats:
+    """A basis of the rows' span, orthonormal once multiplied by the weights."""
+    scaled = [row * weights for row in rows if row.any() and np.isfinite(row).all()]
+    if not scaled:
+        return np.empty((0, len(weights)))
+    _, values, basis = np.linalg.svd([row / np.linalg.norm(row) for row in scaled], False)
+    return basis[values > 1e-9] / weights
+
+
+def _sums(function: Function, x: Floats) -> list[Floats]:
+    """The gradients of the numbers that the function reduces x to, as far as they are seen."""
+    found: list[Floats] = []
+    try:
+        function(_traced(x, lambda weights: weights, found))
+    except (TypeError, ValueError, AttributeError):  # it takes only plain arrays
+        return []
+    return found
+
+
+def _traced(value: Any, pull_back: Function, found: list[Floats]) -> Any:
+    """`pull_back` turns weights of the value's entries into the gradient of their weighted sum."""
+    if np.size(value) <= _FEW:
+        found.extend(pull_back(row.reshape(np.shape(value))) for row in np.eye(np.size(value)))
+        return value
+    array = np.ndarray.view(value, _Traced)
+    array.pull_back, array.found = pull_back, found
+    return array
+
+
+def _plain(value: Any) -> Any:
+    return np.ndarray.view(value, np.ndarray) if isinstance(value, _Traced) else value
+
+
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, _Traced) and value.pull_back is not None
+
+
+def _rearranging(method: str) -> Callable[..., Any]:
+    def rearranged(self: "_Traced", *arguments: Any, **options: Any) -> Any:
+        result = getattr(_plain(self), method)(*arguments, **options)
+        if (pull_back := self.pull_back) is None:
+            return result
+        numbers = np.arange(self.size).reshape(self.shape)
+        places = np.ravel(getattr(numbers, method)(*arguments, **options))
+
+        def scatter(weights: Floats) -> Floats:
+            gathered: Any = np.bincount(places, weights.ravel(), self.size)
+            return pull_back(gathered.reshape(self.shape))
+
+        return _traced(result, scatter, self.found)
+
+    return rearranged
+
+
+class _Traced(np.ndarray):
+    """Follows elementwise functions, indexing, reshaping, sums and products with vectors."""
+
+    pull_back: Function | None = None
+    found: list[Floats]
+
+    __getitem__, reshape, ravel, flatten, transpose, view, copy = map(
+        _rearranging, ("__getitem__", "reshape", "ravel", "flatten", "transpose", "view", "copy")
+    )
+
+    @property
+    def T(self) -> Any:
+        return self.transpose()
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self, other)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is np.vdot:
+            return (np.ravel(arguments[0]) * np.ravel(arguments[1])).sum()
+        if function in (np.dot, np.inner) and np.ndim(arguments[0]) and np.ndim(arguments[1]) == 1:
+            return np.matmul(*arguments)
+        if function is np.where and len(arguments) == 3:
+            return _elementwise(functools.partial(np.where, _plain(arguments[0])), arguments[1:])
+        return super().__array_function__(function, types, arguments, options)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        options.pop("out", None)  # operators in place go on with the result
+        if ufunc is np.matmul and all(isinstance(x, np.ndarray) for x in inputs):
+            left, right = inputs
+            if right.ndim == 1:
+                return (left * right).sum(axis=-1)
+            if left.ndim == 1:
+                return (left[:, None] * right).sum(axis=-2)
+        if (
+            method == "__call__"
+            and not (ufunc.signature or options.keys() - {"dtype"})
+            and ufunc.nout == 1
+        ):
+            return _elementwise(ufunc, inputs)
+        result = getattr(ufunc, method)(*map(_plain, inputs), **options)
+        if ufunc is not np.add or method != "reduce" or (pull_back := self.pull_back) is None:
+            return result
+        kept = _plain(self).sum(options.get("axis", 0), keepdims=True).shape
+        return _traced(
+            result, lambda w: pull_back(np.broadcast_to(w.reshape(kept), self.shape)), self.found
+        )
+
+
+def _elementwise(function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
+    plain = list(map(_plain, inputs))
+    result, parts = function(*plain), []
+    for k, given in enumerate(inputs):
+        if _is_traced(given) and type(result) is np.ndarray and result.dtype == float:
+            size = np.abs(plain[k]) + 1e-100
+            if function in (np.add, np.subtract):  # a small term must not drown in a large one
+                size = size + np.abs(result)
+            above, below = (
+                function(*plain[:k], plain[k] + step * size, *plain[k + 1 :])
+                for step in (_STEP, -_STEP)
+            )
+            parts.append((given, (above - below) / (2 * _STEP * size)))
+
+    def pull_back(weights: Floats) -> Any:
+        return sum(
+            given.pull_back(_summed_to(weights * slope, given.shape)) for given, slope in parts
+        )
+
+    return _traced(result, pull_back, parts[0][0].found) if parts else result
+
+
+def _summed_to(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """The adjoint of broadcasting."""
+    values = values.sum(axis=tuple(range(values.ndim - len(shape))))
+    return values.sum(axis=tuple(k for k, side in enumerate(shape) if side == 1), keepdims=True)

@@ -1,0 +1,105 @@
+"""`jacobian`, against differences of nonlinear transitions and against a closed form."""
+
+import numpy as np
+import pytest
+
+import fastmfg as mfg
+from tests.economies import WEALTH, consumption, lenders, walkers
+
+HORIZON, STEPS, SIZE = 6.0, 6, 1e-4
+SHOCK = np.array([1.0, -0.5, 0.0, 2.0, 0.3, -1.0])
+X = np.linspace(0, 1, 25)
+
+
+def check(make, level, of, measure, tolerance=1e-4):
+    """`make(value)` is the game with that value of the param p."""
+    rest = mfg.solve_stationary(make(level), tol=1e-10)
+
+    def response(size):
+        game = make(lambda t: level + size * SHOCK[round(t * STEPS / HORIZON)])
+        data = {"initial": rest.theta, "terminal": rest.u, "horizon": HORIZON, "steps": STEPS}
+        return measure(mfg.solve(game, tol=1e-10, **data))
+
+    wanted = (response(SIZE * level) - response(-SIZE * level)) / (2 * SIZE * level)
+    found = mfg.jacobian(rest, of, "p", horizon=HORIZON, steps=STEPS) @ SHOCK
+    assert found == pytest.approx(wanted, abs=tolerance * abs(wanted).max())
+    assert abs(wanted).max() > 1e-3
+
+
+def mean(path, values):
+    theta = path.theta[1:].reshape(STEPS, -1)
+    weighted = (path.theta[1:] * values).reshape(STEPS, -1)
+    return weighted.sum(axis=1) / theta.sum(axis=1)
+
+
+def wages(p, **changes):
+    return lenders(params={"p": p, "w": lambda p: p}, **changes)
+
+
+def test_a_price_a_control_and_a_function_respond_to_wages():
+    check(wages, 1.0, "r", lambda path: path.prices["r"])
+    check(wages, 1.0, lambda a, c: a * c, lambda path: mean(path, WEALTH * path.controls["c"]))
+    check(wages, 1.0, lambda theta, u: (theta * u).sum(), lambda path: mean(path, path.u[:-1]))
+
+
+def test_without_prices_or_best_it_is_the_households_own_response():
+    def make(p):
+        params = {"p": p, "w": 1, "r": lambda p: p}
+        return lenders(consumption(best=None), params=params, prices=None, clearing=None)
+
+    check(make, 0.03, "c", lambda path: mean(path, path.controls["c"]), 1e-3)
+
+
+def test_the_discount_may_be_shocked():
+    def make(p):
+        return lenders(params={"p": p, "w": 1}, discount=lambda p: p)
+
+    check(make, 0.05, "r", lambda path: path.prices["r"])
+
+
+def test_entry_death_and_stopping_respond():
+    def make(p):
+        return walkers(
+            mfg.States(x=X),
+            cost=lambda x, rent: rent - x,
+            viscosity={"x": lambda p: 0.02 * p},
+            stop=lambda p: -0.4 * p,
+            death=lambda p, x: 0.2 * p * x,
+            inflow=lambda p, x: p * x / 100,
+            params={"p": p},
+            prices={"rent": 0.5},
+            clearing=lambda theta, rent: 0.55 + theta.sum() / 20 - rent,
+            discount=0.3,
+        )
+
+    rest = mfg.solve_stationary(make(1.0))
+    assert 0 < (rest.u == -0.4).sum() < 20
+    check(make, 1.0, "x", lambda path: mean(path, X))
+
+
+def test_a_crowd_that_costs_read_responds_too():
+    def make(p):
+        stated = {"cost": lambda x, m, p: m / 5 + p * x, "viscosity": {"x": 0.1}, "discount": 0.5}
+        return walkers(mfg.States(x=X[::3]), params={"p": p}, **stated)
+
+    check(make, 1.0, "x", lambda path: mean(path, X[::3]), 1e-3)
+
+
+def test_a_drift_that_nobody_chooses_accumulates():
+    stated = {"drift": {"x": lambda x, p: p - x}, "viscosity": {"x": 0.01}, "params": {"p": 0.013}}
+    rest = mfg.solve_stationary(mfg.ControlGame(mfg.States(x=np.linspace(-2, 2, 81)), **stated))
+    lag = np.subtract.outer(range(4), range(4))
+    wanted = (lag >= 0) * 0.5 / 1.5 ** (lag + 1.0)
+    assert mfg.jacobian(rest, "x", "p", horizon=2, steps=4) == pytest.approx(wanted, abs=1e-8)
+
+
+def test_mistakes_are_named():
+    rest, size = mfg.solve_stationary(lenders()), {"horizon": 1, "steps": 2}
+    with pytest.raises(ValueError, match=r"of must be one of 'z', 'a', 'c'"):
+        mfg.jacobian(rest, "wealth", "w", **size)
+    with pytest.raises(ValueError, match="to must be one of 'w', not 'r'"):
+        mfg.jacobian(rest, "a", "r", **size)
+    with pytest.raises(ValueError, match="in time"):
+        mfg.jacobian(mfg.solve(mfg.models.kinetic(9), steps=2), "x", "w", **size)
+    with pytest.raises(TypeError, match="ControlGame"):
+        mfg.jacobian(mfg.solve_stationary(mfg.models.paradigm_shift()), "x", "w", **size)

@@ -1,0 +1,62 @@
+"""The judge of economies refuses each way of being slightly wrong."""
+
+import numpy as np
+import pytest
+
+import fastmfg as mfg
+from fastmfg._methods.prices.passes import Passes
+from fastmfg._problems.bellman import Bellman
+from fastmfg._problems.regret import exploitability
+from fastmfg._problems.verdict import EconomyJudge
+from tests.economies import lenders
+
+
+def judged(solution, allocation):
+    problem = solution._source.problem
+    with np.errstate(all="ignore"):
+        return EconomyJudge(problem, Bellman(problem.economy()))(allocation, 1e-8).converged
+
+
+def solutions():
+    rest = mfg.solve_stationary(lenders())
+    data = {"initial": rest.theta, "terminal": rest.u, "horizon": 4, "steps": 4}
+    return rest, mfg.solve(lenders(params={"w": 1.1}), **data)
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_errors_in_an_empty_state_in_the_mass_and_in_prices_are_seen(which):
+    solution = solutions()[which]
+    right, problem = solution._source.allocation, solution._source.problem
+    assert judged(solution, right) and right.theta[0, -1] < 1e-12
+    u = right.u.copy()
+    u[0, -1] *= 1 + 1e-6
+    assert not judged(solution, right._replace(u=u))
+    assert not judged(solution, right._replace(theta=right.theta * (1 + 1e-7)))
+    with np.errstate(all="ignore"):
+        elsewhere = Passes(problem, 1e-12)(right.prices + 1e-6, right.theta, right.u)
+    assert not judged(solution, elsewhere.allocation)
+
+
+def test_one_huge_cost_excuses_no_other_state():
+    game = mfg.ControlGame(
+        mfg.States(x=range(5)), cost=[1, 1, 2, 1, 1e20], drift={"x": -1}, discount=1
+    )
+    rest = mfg.solve_stationary(game)
+    right = rest._source.allocation
+    assert rest.u[:4] == pytest.approx([1, 1, 1.5, 1.25])
+    assert not judged(rest, right._replace(u=right.u + np.array([0, 0, 1e-6, 0, 0])))
+
+
+def test_stopping_too_early_or_too_late_is_seen_though_it_is_self_consistent():
+    rest = mfg.solve_stationary(mfg.models.leland(41))
+    right, problem = rest._source.allocation, rest._source.problem
+    x, edge = np.linspace(0, 0.2, 41), int(right.shares.sum())
+    for stopped in (edge - 1, edge + 1):
+        rates = rest.rates().toarray()[stopped:]
+        matrix = np.diag(0.02 + rates.sum(axis=1)) - rates[:, stopped:]
+        cost = 0.04 - x - 2.0 * (x == 0.2)
+        u = np.append(np.zeros(stopped), np.linalg.solve(matrix, cost[stopped:]))
+        wrong = right._replace(u=u[None], shares=1.0 * (np.arange(41) < stopped)[None])
+        assert not judged(rest, wrong)
+        with np.errstate(all="ignore"):
+            assert exploitability(problem, wrong) == pytest.approx((u - rest.u).mean())
