@@ -21,8 +21,13 @@ _ROUNDING = 4 * np.finfo(np.float64).eps
 
 
 @kernel
-def start_search(table: Floats, slopes: Floats, signs: Ints, typical: float) -> Floats:
-    """Bracket the best of those candidates in `table` whose drifts have these signs, or vanish."""
+def start_search(
+    table: Floats, slopes: Floats, signs: Ints, typical: float, taken: Floats
+) -> Floats:
+    """Bracket the best of those candidates in `table` whose drifts have these signs, or vanish.
+
+    It must lie in another valley than that of the search `taken`. Where none does, x is NaN.
+    """
     count, size = len(table), table.shape[2]
     search, allowed = np.zeros((6, size)), np.empty(count, np.bool_)
     for i in range(size):
@@ -32,7 +37,8 @@ def start_search(table: Floats, slopes: Floats, signs: Ints, typical: float) -> 
             for k in range(len(signs)):
                 value += table[j, DRIFT + k, i] * slopes[k, i]
                 allowed[j] &= not table[j, DRIFT + k, i] * signs[k] < 0.0
-            if allowed[j] and -np.inf < value < least:
+            is_new = not taken[LOW, i] <= table[j, CONTROL, i] <= taken[HIGH, i]
+            if allowed[j] and is_new and -np.inf < value < least:
                 least, x = value, table[j, CONTROL, i]
         gap = _NEAREST * max(abs(x), typical)
         below, above, lowest, highest = -np.inf, np.inf, x, x
@@ -43,6 +49,8 @@ def start_search(table: Floats, slopes: Floats, signs: Ints, typical: float) -> 
                 below = other if below < other < x - gap else below
                 above = other if x + gap < other < above else above
         low, high = max(below, lowest), min(above, highest)
+        if low <= taken[HIGH, i] and high >= taken[LOW, i]:
+            low = high = x = np.nan
         step = min(_STEP * max(abs(x), typical, 0.1 * (high - low)), 0.25 * (high - low))
         search[LOW, i], search[HIGH, i], search[DONE, i] = low, high, not step > 0.0
         search[X, i] = min(max(x, low + step), high - step) if step > 0.0 else x

@@ -12,8 +12,9 @@ from fastmfg.kernels.jit import Floats
 
 # More combinations of the chains' states than this are averaged rather than drawn one by one.
 _MOST_CURVES = 10
-# A mass point at a constraint would flatten the rest. The scale is set by all but this many nodes.
-_MASS_POINTS, _HEADROOM = 1, 2.0
+# A mass point at a constraint would flatten the rest. The scale ignores this share of the nodes at
+# each end, and leaves this much room above the others.
+_ENDS, _HEADROOM = 0.03, 1.25
 #: Given values over the states, draws them in place of the last.
 Update = Callable[[Floats], object]
 
@@ -73,10 +74,10 @@ class View:
 
 def ceiling(density: Floats, axes: int) -> float:
     """The top of the scale for a density whose last `axes` are shown."""
-    if min(density.shape[-axes:]) <= 2 * _MASS_POINTS:
-        return density.max()
-    inside = density[..., _MASS_POINTS:-_MASS_POINTS]
-    inside = inside[..., _MASS_POINTS:-_MASS_POINTS, :] if axes == 2 else inside
+    inside = density
+    for axis in range(-axes, 0):
+        end = round(_ENDS * density.shape[axis])
+        inside = inside.take(range(end, density.shape[axis] - end), axis)
     return min(density.max(), _HEADROOM * inside.max() or np.inf)
 
 

@@ -102,8 +102,9 @@ class Lattice:
     def absorbing(self) -> Ints:
         """The end nodes of a grid's absorbing axes."""
         flags = np.zeros(self.space.shape, bool)
-        for k, kind in enumerate(self.space.grid.boundary if self.space.grid else ()):
-            np.moveaxis(flags, k, 0)[[0, -1]] |= kind == "absorbing"
+        for k, ends in enumerate(self.space.grid._ends if self.space.grid else ()):
+            for node, kind in zip((0, -1), ends, strict=True):
+                np.moveaxis(flags, k, 0)[node] |= kind == "absorbing"
         return np.flatnonzero(self.space.compress(flags))
 
     def _wraps(self, name: str) -> bool:

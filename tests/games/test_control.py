@@ -113,7 +113,7 @@ def test_bounds_may_depend_on_the_state():
     assert room.min() == 0 < room.max()
 
 
-@pytest.mark.parametrize("boundary", ["reflecting", "absorbing"])
+@pytest.mark.parametrize("boundary", ["reflecting", "absorbing", ("reflecting", "absorbing")])
 def test_on_a_grid_with_walls_it_is_the_grid_game(boundary):
     grid = mfg.Grid((13, 6), boundary=(boundary, "periodic"), mask=lambda x, y: abs(y - 0.5) > 0.1)
     data = {"initial": lambda x, y: 1 + x + y, "terminal": 0.0, "horizon": 0.5, "steps": 5}

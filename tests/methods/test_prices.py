@@ -74,7 +74,7 @@ def test_firms_that_are_indifferent_split_between_exit_and_staying():
         discount=0.1,
     )
     rest = mfg.solve_stationary(game)
-    # Each node where firms stay holds a mass of 1: seven just below p = 1, when z = 0.3 breaks even.
+    # Each node where firms stay holds a mass of 1, and at p = 1 those at z = 0.3 break even.
     assert rest.prices["p"] == pytest.approx(1.0)
     assert rest.theta == pytest.approx([0, 0, 0, 0.5, 1, 1, 1, 1, 1, 1, 1], abs=1e-6)
 

@@ -9,6 +9,7 @@ point, at a bound, or where the first-order condition of some regime holds. All 
 they truly cost, so a candidate that is NaN, infinite or in the wrong regime simply loses.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -146,19 +147,27 @@ class Upwinder:
         return self._ladder
 
     def _search(self, regime: Ints, bounds: Range) -> Floats:
-        """The minimum within one regime: around its best rung, by parabolas."""
-        rungs, signs, slopes = (
-            self._rungs(bounds),
-            1 - 2 * regime,
-            self._slopes[self._slots + regime],
+        """The minimum within one regime: by parabolas, in the two best valleys among its rungs."""
+        slopes, nothing = self._slopes[self._slots + regime], np.full((2, self._space.size), np.nan)
+        start = functools.partial(
+            minimise.start_search, self._rungs(bounds), slopes, 1 - 2 * regime
         )
-        search = minimise.start_search(rungs, slopes, signs, 0.0)
+        first, typical = start(0.0, nothing), 0.0
         # Around 0, a control's own size is no scale. Beside a bound, it is.
         if (bounds.low < 0).all() and (bounds.high > 0).all():
-            sizes = np.abs(search[minimise.X])
+            sizes = np.abs(first[minimise.X])
             if (sizes := sizes[(sizes > 0) & (sizes < self._candidates.span)]).size:
-                search = minimise.start_search(rungs, slopes, signs, sizes.mean())
-        np.copyto(search[minimise.X], bounds.origin, where=np.isnan(search[minimise.X]))
+                first = start(typical := sizes.mean(), nothing)
+        second = start(typical, first)
+        control, least = self._refine(first, slopes, bounds)
+        if np.isnan(second[minimise.X]).all():
+            return control
+        other, value = self._refine(second, slopes, bounds)
+        return np.where(value < least, other, control)
+
+    def _refine(self, search: Floats, slopes: Floats, bounds: Range) -> tuple[Floats, Floats]:
+        """The controls that a search ends at, and their objective; NaN where it had no start."""
+        np.copyto(search[minimise.X], bounds.origin, where=(idle := np.isnan(search[minimise.X])))
         row, objective = self._nudged[0], np.empty((3, self._space.size))
         for _ in range(_MOST_ROUNDS):
             for side, out in zip((-1, 0, 1), objective, strict=True):
@@ -167,7 +176,7 @@ class Upwinder:
                 np.add(row.cost, np.einsum("ki,ki->i", row.data[DRIFT:], slopes), out=out)
             if minimise.advance_search(search, objective):
                 break
-        return search[minimise.X]
+        return search[minimise.X], np.where(idle, np.nan, objective[1])
 
     def _charges(self, table: Floats, du: Floats) -> Floats:
         return upwind.charges(table, self._slots, self._reach, du)
