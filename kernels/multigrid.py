@@ -1,8 +1,12 @@
-"""Sweeps on 2-D and 3-D grids: red-black multigrid cycles on the stencil.
+"""Sweeps on 2-D and 3-D grids, with or without walls: red-black multigrid cycles on the stencil.
 
-Link `axis * d + i` joins cell i to the next along the axis, and has rate 0 across a wall. A
-coarse cell merges two cells along each coarsened axis. Rates add up, and then their symmetric
-part, the diffusion, is rescaled to the longer distance between centres.
+Each level is a box with a halo, numbered so that all strides are odd. A cell's colour is then the
+parity of its number f, and it is stored at `[f & 1, f >> 1]`. That position, flattened, is its
+*place*. So a colour of a whole level relaxes in one loop over consecutive places, which vectorises.
+
+A coarse cell merges two cells along each coarsened axis. Rates add up, and then their symmetric
+part, the diffusion, is rescaled to the longer distance between centres. Rates are kept in single
+precision. The diagonal is their exact sum, so that no mass leaks however stiff they are.
 
 Step n solves (shift[n] volume - Q) X = b / tau[n], with shift = leak / tau.
 """
@@ -12,37 +16,55 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .jit import Floats, Ints, leaf, parallel_kernel
+from .jit import BLOCK, Floats, Ints, Singles, leaf, parallel_kernel, stack_block
 from .steps import Steps, Sweep
 
 #: Levels with fewer cells than this run on one thread.
-SHARED_CELLS = 8192
+SHARED_CELLS = 16_384
 # Where no diagonal is this many times its leak, relaxation needs no coarser level.
 _STIFF = 3.0
 
 START, RED, BLACK, RESTRICT, PROLONG, FINISH = range(6)
 
+#: The columns of `Hierarchy.levels`: the numbers of the first cell and of the first of the next
+#: level, the slabs along the first axis, the range of `halo`, whether an odd side wraps round and
+#: joins cells of one colour, and then the strides.
+FIRST, END, SLABS, HALO, HALO_END, SEAM, STRIDES = range(7)
+
 
 class Hierarchy(NamedTuple):
-    #: Row l is (nz, ny, nx, first cell, first link, z shift, y shift, x shift), with nz = 1 in 2-D
-    #: and a shift of 1 on the axes that the next level halves.
     levels: Ints
-    #: (levels, 3, side): the distance between centres, over that on the next level.
-    ratios: Floats
-    #: How many of the finest cells each cell holds, level after level.
+    #: The place of each state.
+    places: Ints
+    #: (2, copies): the places in the halos that stand for a cell across the edge, and that cell's.
+    halo: Ints
+    #: By place: the place on the next level.
+    parent: Ints
+
+
+class Coarsening(NamedTuple):
+    """By axis and place, for the link from that place to the next along the axis."""
+
+    #: On the finest level the game's own link, and -1 where there is none.
+    link: Ints
+    #: The place of the coarse link that it is part of, or -1.
+    target: Ints
+    #: The share of its diffusion that the longer coarse link loses.
+    softening: Singles
+    #: By place alone: how many states the cell holds.
     volume: Floats
 
 
 class GridFactors(NamedTuple):
-    #: (steps, 2, links): the rates of all levels but the finest.
-    coarse: Floats
-    #: (steps, cells): the inverse diagonals of all levels.
+    #: (steps, 2, axes, places): along each link, and against it.
+    rates: Singles
+    #: (steps, places): the inverse diagonals; 0 on halos and walls.
     inverse: Floats
     #: How many levels each step needs.
     depth: Ints
 
     def only(self, which: slice) -> "GridFactors":
-        return GridFactors(self.coarse[which], self.inverse[which], self.depth[which])
+        return GridFactors(self.rates[which], self.inverse[which], self.depth[which])
 
 
 class _Task(NamedTuple):
@@ -55,222 +77,206 @@ class _Task(NamedTuple):
     parts: int | np.int64
 
 
-class _Rows(NamedTuple):
-    """Some rows of cells along x. `level` and `coarser` are rows of `Hierarchy.levels`."""
-
-    level: Ints
-    coarser: Ints
-    first: int
-    last: int
-
-
-class _Stencil(NamedTuple):
-    """The pull of the neighbour before and after, by link, and the inverse diagonal."""
-
-    lower: Floats
-    upper: Floats
-    inverse: Floats
+@leaf
+def _place(number: int, half: int) -> int:
+    return (number & 1) * half + (number >> 1)
 
 
 @leaf
-def _axis_offsets(level: Ints) -> tuple[int, int, int]:
-    """Where the links of the z, y and x axes start."""
-    cells = level[0] * level[1] * level[2]
-    y = level[4] + (cells if level[0] > 1 else 0)
-    return level[4], y, y + cells
+def _run(first: int, end: int, colour: int) -> tuple[int, int]:
+    """The first number of this colour from `first` on, and how many there are before `end`."""
+    first += (first ^ colour) & 1
+    return first, (end - first + 1) >> 1
 
 
 @leaf
-def _coarsen(level: Ints, fine: Floats, coarser: Ints, ratios: Floats, out: Floats) -> None:
-    nz, ny, nx = level[0], level[1], level[2]
-    cells = coarser[0] * coarser[1] * coarser[2]
-    sources, targets = _axis_offsets(level), _axis_offsets(coarser)
-    for axis in range(0 if nz > 1 else 1, 3):
-        if coarser[0] == 1 and axis == 0:
-            continue
-        up, down = out[0, targets[axis] :], out[1, targets[axis] :]
-        for i in range(cells):
-            up[i] = down[i] = 0.0
-        size, shift = level[axis], level[5 + axis]
-        if coarser[axis] == 1:
-            continue
-        ratio = ratios[axis]
-        for z in range(nz):
-            for y in range(ny):
-                along = z if axis == 0 else y
-                if axis < 2 and shift and along % 2 == 0 and along != size - 1:
-                    continue
-                source = sources[axis] + (z * ny + y) * nx
-                target = ((z >> level[5]) * coarser[1] + (y >> level[6])) * coarser[2]
-                stride = 2 if axis == 2 and shift else 1
-                for step in range((nx + stride - 1) // stride):
-                    x = min(stride * step + stride - 1, nx - 1)
-                    a, b = fine[0, np.uint64(source + x)], fine[1, np.uint64(source + x)]
-                    excess = min(a, b) * (1.0 - ratio[x if axis == 2 else along])
-                    at = np.uint64(target + (x >> level[7]))
-                    up[at] += a - excess
-                    down[at] += b - excess
+def _diagonal(level: Ints, rates: Singles, shift: float, volume: Floats, out: Floats) -> bool:
+    """Store the inverse diagonal, and return whether it is stiff anywhere."""
+    half, stiff = len(out) >> 1, 0
+    for colour in range(2):
+        first, count = _run(level[FIRST] + level[STRIDES], level[END] - level[STRIDES], colour)
+        own = _place(first, half)
+        total, size = out[own : own + count], volume[own:]
+        for k in range(count):
+            total[k] = shift * size[k]
+        for axis in range(rates.shape[1]):
+            ahead = rates[0, axis, own:]
+            behind = rates[1, axis, _place(first - level[STRIDES + axis], half) :]
+            for k in range(count):
+                total[k] += np.float64(ahead[k]) + np.float64(behind[k])
+        for k in range(count):
+            stiff += (size[k] > 0.0) & (not total[k] <= _STIFF * shift * size[k])
+            total[k] = 1.0 / total[k] if size[k] > 0.0 else 0.0
+    return stiff > 0
 
 
 @leaf
-def _neighbour_rows(level: Ints, row: int) -> tuple[int, int, int, int]:
-    """First cells of the rows before and after this one, along z and then y."""
-    nz, ny, nx = level[0], level[1], level[2]
-    z, y = row // ny, row % ny
-    return (
-        ((z - 1 if z else nz - 1) * ny + y) * nx,
-        ((z + 1 if z + 1 < nz else 0) * ny + y) * nx,
-        (z * ny + (y - 1 if y else ny - 1)) * nx,
-        (z * ny + (y + 1 if y + 1 < ny else 0)) * nx,
-    )
-
-
-@leaf
-def _diagonal(level: Ints, rates: Floats, shift: float, volume: Floats, out: Floats) -> float:
-    """Store the inverse diagonal, and return the largest ratio of diagonal to leak."""
-    nz, ny, nx = level[0], level[1], level[2]
-    oz, oy, ox = _axis_offsets(level)
-    stiffest = 0.0
-    for row in range(nz * ny):
-        before_z, _, before_y, _ = _neighbour_rows(level, row)
-        at = row * nx
-        total, size = out[level[3] + at :], volume[level[3] + at :]
-        right, left = rates[0, ox + at :], rates[1, ox + at :]
-        south, north = rates[0, oy + at :], rates[1, oy + before_y :]
-        total[0] = left[nx - 1]
-        shifted = total[1:]
-        for i in range(nx - 1):
-            shifted[i] = left[i]
-        if nz > 1:
-            below, above = rates[0, oz + at :], rates[1, oz + before_z :]
-            for i in range(nx):
-                total[i] += below[i] + above[i]
-        for i in range(nx):
-            total[i] = 1.0 / (total[i] + right[i] + south[i] + north[i] + shift * size[i])
-        for i in range(0, nx, 4):
-            stiffest = max(stiffest, 1.0 / (total[i] * shift * size[i]))
-    return stiffest
+def _coarsen(level: Ints, coarser: Ints, coarsening: Coarsening, rates: Singles) -> None:
+    half = rates.shape[2] >> 1
+    for axis in range(rates.shape[1]):
+        up, down = rates[0, axis], rates[1, axis]
+        target, softening = coarsening.target[axis], coarsening.softening[axis]
+        for base in (0, half):
+            for at in range(
+                np.uint64(base + (coarser[FIRST] >> 1)), np.uint64(base + (coarser[END] >> 1))
+            ):
+                up[at] = down[at] = 0.0
+        for base in (0, half):
+            for at in range(
+                np.uint64(base + (level[FIRST] >> 1)), np.uint64(base + (level[END] >> 1))
+            ):
+                if target[at] >= 0:
+                    a, b, merged = up[at], down[at], np.uint32(target[at])
+                    excess = min(a, b) * softening[at]
+                    up[merged] += a - excess
+                    down[merged] += b - excess
 
 
 @leaf
 def _factor_step(
-    hierarchy: Hierarchy, rates: Floats, shift: float, factors: GridFactors, n: int
+    levels: Ints, coarsening: Coarsening, given: Floats, shift: float, factors: GridFactors, n: int
 ) -> None:
-    levels, ratios, volume = hierarchy
-    coarse, inverse = factors.coarse[n], factors.inverse[n]
+    rates, half = factors.rates[n], factors.rates.shape[3] >> 1
+    for axis in range(rates.shape[1]):
+        link, up, down = coarsening.link[axis], rates[0, axis], rates[1, axis]
+        for base in (0, half):
+            for at in range(np.uint64(base), np.uint64(base + (levels[0, END] >> 1))):
+                exists, k = link[at] >= 0, np.uint32(max(link[at], 0))
+                up[at], down[at] = given[0, k] if exists else 0.0, given[1, k] if exists else 0.0
     for l in range(len(levels)):
-        own = coarse if l else rates
-        if _diagonal(levels[l], own, shift, volume, inverse) < _STIFF or l == len(levels) - 1:
+        stiff = _diagonal(levels[l], rates, shift, coarsening.volume, factors.inverse[n])
+        if not stiff or l == len(levels) - 1:
             factors.depth[n] = l + 1
             return
-        _coarsen(levels[l], own, levels[l + 1], ratios[l], coarse)
+        _coarsen(levels[l], levels[l + 1], coarsening, rates)
 
 
 @parallel_kernel
-def factor_grid(hierarchy: Hierarchy, rates: Floats, shift: Floats, factors: GridFactors) -> None:
+def factor_grid(
+    levels: Ints, coarsening: Coarsening, rates: Floats, shift: Floats, factors: GridFactors
+) -> None:
     """Fill `factors`, down to the depth at which smoothing suffices."""
     for n in prange(len(rates)):
-        _factor_step(hierarchy, rates[n], shift[n], factors, np.int64(n))
+        _factor_step(levels, coarsening, rates[n], shift[n], factors, np.int64(n))
 
 
 @leaf
-def _relax_rows(rows: _Rows, stencil: _Stencil, colour: int, restrict: bool, sweep: Sweep) -> None:
-    """Relax one colour of some rows, or add its residual to the coarser level's right side."""
-    level, coarser, first, last = rows
-    (lower, upper, inverse), b, x = stencil, sweep.b, sweep.x
-    nz, ny, nx, cell = level[0], level[1], level[2], level[3]
-    oz, oy, ox = _axis_offsets(level)
-    one, shift = np.uint64(1), np.uint64(level[7])
-    for row in range(first, last):
-        before_z, after_z, before_y, after_y = _neighbour_rows(level, row)
-        z, y, at = row // ny, row % ny, row * nx
-        own, rhs, scale = x[cell + at :], b[cell + at :], inverse[cell + at :]
-        west, east = lower[ox + at :], upper[ox + at :]
-        north, south = lower[oy + before_y :], upper[oy + at :]
-        x_north, x_south = x[cell + before_y :], x[cell + after_y :]
-        above, below = lower[oz + before_z :], upper[oz + at :]
-        x_above, x_below = x[cell + before_z :], x[cell + after_z :]
-        merged = b[coarser[3] + ((z >> level[5]) * coarser[1] + (y >> level[6])) * coarser[2] :]
-        start, stride, end = (z + y + colour) & 1, 2, np.uint64(nx - 1)
-        count = (nx - start + 1) >> 1
-        if restrict and colour:
-            # Black cells have just been relaxed, and keep a residual only where an odd side
-            # wraps round and makes them each other's neighbours.
-            seam = (ny & 1 and y in (0, ny - 1)) or (nz > 1 and nz & 1 and z in (0, nz - 1))
-            if not seam:
-                stride, count = nx - 1, min(count, 2) if nx & 1 and start == 0 else 0
-        for step in range(count):
-            i = np.uint64(start + stride * step)
-            left, right = (i - one if i else end), (i + one if i != end else np.uint64(0))
-            total = rhs[i] + north[i] * x_north[i] + south[i] * x_south[i]
-            total += west[left] * own[left] + east[i] * own[right]
-            if nz > 1:
-                total += above[i] * x_above[i] + below[i] * x_below[i]
-            if restrict:
-                merged[i >> shift] += total - own[i] / scale[i]
-            else:
-                own[i] = total * scale[i]
+def _pulls(
+    level: Ints, rates: Singles, sweep: Sweep, axis: int, first: int
+) -> tuple[Singles, Floats, Singles, Floats]:
+    """For a run of cells: the pull of the neighbour ahead and its X, and the same for behind."""
+    half, stride, side = len(sweep.x) >> 1, level[STRIDES + axis], 1 if sweep.forward else 0
+    ahead, behind = _place(first + stride, half), _place(first - stride, half)
+    pull, back = rates[side, axis, _place(first, half) :], rates[1 - side, axis, behind:]
+    return pull, sweep.x[ahead:], back, sweep.x[behind:]
 
 
 @leaf
-def _prolong_rows(rows: _Rows, x: Floats) -> None:
-    level, coarser, first, last = rows
-    ny, nx, shift = level[1], level[2], np.uint64(level[7])
-    for row in range(first, last):
-        z, y = row // ny, row % ny
-        own = x[level[3] + row * nx :]
-        merged = x[coarser[3] + ((z >> level[5]) * coarser[1] + (y >> level[6])) * coarser[2] :]
-        for i in range(np.uint64(nx)):
-            own[i] += merged[i >> shift]
+def _gather(level: Ints, rates: Singles, sweep: Sweep, first: int, out: Floats) -> None:
+    """The right side plus the neighbours' pulls, for a run of cells of one colour."""
+    right = sweep.b[_place(first, len(sweep.x) >> 1) :]
+    a, xa, b, xb = _pulls(level, rates, sweep, np.int64(0), first)
+    c, xc, d, xd = _pulls(level, rates, sweep, np.int64(1), first)
+    for k in range(len(out)):
+        out[k] = (right[k] + a[k] * xa[k] + b[k] * xb[k]) + (c[k] * xc[k] + d[k] * xd[k])
+    if rates.shape[1] == 3:
+        a, xa, b, xb = _pulls(level, rates, sweep, np.int64(2), first)
+        for k in range(len(out)):
+            out[k] += a[k] * xa[k] + b[k] * xb[k]
 
 
 @leaf
-def _perform(share: _Task, levels: Ints, steps: Steps, factors: GridFactors, sweep: Sweep) -> None:
-    """One thread's share of a task. Shares are pairs of planes or rows, as coarse cells are."""
-    task, l, n, part, parts = share
-    y, forward, b, x = sweep
-    level, coarser = levels[l], levels[min(l + 1, len(levels) - 1)]
-    slabs, thickness = (level[0], level[1]) if level[0] > 1 else (level[1], 1)
-    pairs = (slabs + 1) // 2
-    low, high = 2 * (pairs * part // parts), min(2 * (pairs * (part + 1) // parts), slabs)
-    first, last = low * thickness, high * thickness
-    rows = _Rows(level, coarser, first, last)
-    if task in (START, FINISH):
-        cells = slice(first * level[2], last * level[2])
-        new, old = (n + 1, n) if forward else (n, n + 1)
-        tau, weight = steps.tau[n], steps.weight[n]
-        before, after, rhs, own = y[old, cells], y[new, cells], b[cells], x[cells]
-        if task == START:
-            for i in range(len(own)):
-                rhs[i], own[i] = (before[i] + weight * after[i]) * (1.0 / tau), before[i]
-        else:
-            for i in range(len(own)):
-                after[i] = (own[i] - (1.0 - weight) * before[i]) * (1.0 / weight)
-    elif task == PROLONG:
-        _prolong_rows(rows, x)
+def _cycle_task(task: _Task, hierarchy: Hierarchy, factors: GridFactors, sweep: Sweep) -> None:
+    """One thread's share. Shares are pairs of slabs, as coarse cells are."""
+    kind, l, n, part, parts = task
+    level, x, b, totals = hierarchy.levels[l], sweep.x, sweep.b, stack_block()
+    pairs, slab, half = (level[SLABS] + 1) // 2, level[STRIDES], len(sweep.x) >> 1
+    low, high = 2 * (pairs * part // parts), min(2 * (pairs * (part + 1) // parts), level[SLABS])
+    # Just relaxed, black cells have no residual; about to be relaxed, red ones need no correction.
+    only = 1 if kind in (BLACK, PROLONG) else 0
+    both = kind in (RESTRICT, PROLONG) and level[SEAM]
+    for colour in range(0 if both else only, 2 if both else only + 1):
+        start, count = _run(
+            level[FIRST] + (low + 1) * slab, level[FIRST] + (high + 1) * slab, colour
+        )
+        for done in range(0, count, BLOCK):
+            first, length = start + 2 * done, min(BLOCK, count - done)
+            at = _place(first, half)
+            own, inverse, parent = x[at:], factors.inverse[n, at:], hierarchy.parent[at:]
+            if kind == PROLONG:
+                for k in range(length):
+                    own[k] += x[np.uint32(parent[k])]
+                continue
+            _gather(level, factors.rates[n], sweep, first, totals[:length])
+            if kind != RESTRICT:
+                for k in range(length):
+                    own[k] = totals[k] * inverse[k]
+                continue
+            for k in range(length):
+                totals[k] = totals[k] - own[k] / inverse[k] if inverse[k] > 0.0 else 0.0
+            for k in range(length):
+                b[np.uint32(parent[k])] += totals[k]
+
+
+@leaf
+def _exchange(task: _Task, places: Ints, steps: Steps, sweep: Sweep) -> None:
+    """One thread's share of moving a time step's data to the finest level, or back."""
+    (kind, _, n, part, parts), (y, forward, b, x) = task, sweep
+    states = slice(len(places) * part // parts, len(places) * (part + 1) // parts)
+    new, old = (n + 1, n) if forward else (n, n + 1)
+    before, after, where = y[old, states], y[new, states], places[states]
+    scale, weight = 1.0 / steps.tau[n], steps.weight[n]
+    if kind == START:
+        for i in range(len(where)):
+            at = np.uint32(where[i])
+            b[at], x[at] = (before[i] + weight * after[i]) * scale, before[i]
     else:
-        if task == RESTRICT:
-            shift = level[5] if level[0] > 1 else level[6]
-            size = coarser[2] * (coarser[1] if level[0] > 1 else 1)
-            cells = slice(
-                coarser[3] + ((low + shift) >> shift) * size,
-                coarser[3] + ((high + shift) >> shift) * size,
-            )
-            rhs, own = b[cells], x[cells]
-            for i in range(len(own)):
-                rhs[i] = own[i] = 0.0
-        rates, side = (factors.coarse[n] if l else steps.rates[n]), (0 if forward else 1)
-        stencil = _Stencil(rates[side], rates[1 - side], factors.inverse[n])
-        for colour in range(1 if task == BLACK else 0, 1 if task == RED else 2):
-            _relax_rows(rows, stencil, colour, task == RESTRICT, sweep)
+        for i in range(len(where)):
+            after[i] = (x[np.uint32(where[i])] - (1.0 - weight) * before[i]) * (1.0 / weight)
+
+
+@leaf
+def _perform(
+    task: _Task, hierarchy: Hierarchy, steps: Steps, factors: GridFactors, sweep: Sweep
+) -> None:
+    if task.kind in (START, FINISH):
+        _exchange(task, hierarchy.places, steps, sweep)
+    else:
+        _cycle_task(task, hierarchy, factors, sweep)
+
+
+@leaf
+def _prepare(kind: int, l: int, hierarchy: Hierarchy, sweep: Sweep) -> None:
+    """What comes before a task on one thread: fresh halos, and an empty coarser level."""
+    level, x, (copies, cells) = hierarchy.levels[l], sweep.x, (hierarchy.halo[0], hierarchy.halo[1])
+    if kind in (RED, BLACK, RESTRICT):
+        for k in range(np.uint64(level[HALO]), np.uint64(level[HALO_END])):
+            x[np.uint32(copies[k])] = x[np.uint32(cells[k])]
+    if kind == RESTRICT:
+        first, end = hierarchy.levels[l + 1, FIRST] >> 1, hierarchy.levels[l + 1, END] >> 1
+        for base in (0, len(x) >> 1):
+            right, iterate = sweep.b[base + first : base + end], x[base + first : base + end]
+            for k in range(len(right)):
+                right[k] = iterate[k] = 0.0
 
 
 @parallel_kernel
 def sweep_grid(
-    levels: Ints, plans: Ints, steps: Steps, factors: GridFactors, sweep: Sweep, threads: int
+    hierarchy: Hierarchy,
+    plans: Ints,
+    steps: Steps,
+    factors: GridFactors,
+    sweep: Sweep,
+    threads: int,
 ) -> None:
-    """`plans[depth]` lists a step's (task, level) pairs, up to FINISH."""
-    count, tau, depth, y = len(steps.rates), steps.tau, factors.depth, sweep.y
+    """`plans[depth]` lists a step's (task, level) pairs, up to FINISH. `sweep.x` must be finite."""
+    count, tau, depth, y, levels = (
+        len(steps.rates),
+        steps.tau,
+        factors.depth,
+        sweep.y,
+        hierarchy.levels,
+    )
     for step in range(count):
         n = step if sweep.forward else count - 1 - step
         if tau[n] == 0.0:
@@ -279,12 +285,16 @@ def sweep_grid(
                 y[new, i] += y[old, i]
             continue
         for k in range(plans.shape[1]):
-            task, l = plans[depth[n], k, 0], plans[depth[n], k, 1]
-            if levels[l, 0] * levels[l, 1] * levels[l, 2] < SHARED_CELLS:
-                _perform(_Task(task, l, n, np.int64(0), np.int64(1)), levels, steps, factors, sweep)
+            kind, l = plans[depth[n], k, 0], plans[depth[n], k, 1]
+            _prepare(kind, l, hierarchy, sweep)
+            if threads == 1 or levels[l, END] - levels[l, FIRST] < SHARED_CELLS:
+                _perform(
+                    _Task(kind, l, n, np.int64(0), np.int64(1)), hierarchy, steps, factors, sweep
+                )
             else:
                 for part in prange(threads):
-                    share = _Task(task, l, n, np.int64(part), threads)
-                    _perform(share, levels, steps, factors, sweep)
-            if task == FINISH:
+                    _perform(
+                        _Task(kind, l, n, np.int64(part), threads), hierarchy, steps, factors, sweep
+                    )
+            if kind == FINISH:
                 break

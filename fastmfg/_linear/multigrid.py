@@ -1,11 +1,11 @@
-"""Approximate sweeps on a 2-D or 3-D box, by geometric multigrid."""
+"""Approximate sweeps on a 2-D or 3-D box, with or without walls, by geometric multigrid."""
 
 import functools
 import logging
-import math
 
 import numpy as np
 
+from fastmfg._linear.hierarchy import lay_out
 from fastmfg._linear.sweeper import WANTED_CONTRACTION, CyclingSweeper
 from fastmfg._states.links import Links
 from fastmfg._support.threads import run, workers
@@ -17,9 +17,6 @@ from fastmfg.kernels.steps import Sweep
 
 _log = logging.getLogger("fastmfg")
 
-# An axis is halved if its links have this share of the strongest axis's rate. Halving quarters the
-# rate, so the axes stay within that factor of each other.
-_STRONG_AXIS = 0.3
 # W-cycles double their visits only on this many levels: below, visits cost more than their cells.
 _DOUBLING_LEVELS = 6
 # A cycle passes over the finest cells about this many times.
@@ -33,36 +30,12 @@ class MultigridSweeper(CyclingSweeper):
         self._visits = 1
 
     def _build(self) -> None:
-        """Lay out the levels. Only axes with strong links are halved: relaxation smooths those."""
-        assert self.links.lattice
-        lattice = self.links.lattice
-        rates = self.steps.rates
-        sample = rates[len(rates) // 2].sum(axis=0).reshape(len(lattice), -1)
-        strength = np.concatenate(([0.0] * (3 - len(lattice)), sample.mean(axis=1) + 1e-300))
-        widths = [np.ones(side) for side in (1, *lattice)[-3:]]
-        levels, volumes, ratios, cell, link = [], [], [], 0, 0
-        while True:
-            shape = [len(width) for width in widths]
-            strength[np.array(shape) == 1] = 0.0
-            halved = (strength > _STRONG_AXIS * strength.max()).astype(int)
-            levels.append([*shape, cell, link, *halved])
-            volumes.append(np.einsum("i,j,k->ijk", *widths).ravel())
-            cell += math.prod(shape)
-            link += math.prod(shape) * (3 if shape[0] > 1 else 2) * (len(levels) > 1)
-            ratios.append(np.ones((3, max(lattice))))
-            if not halved.any():
-                break
-            for axis in np.flatnonzero(halved):
-                fine = widths[axis]
-                widths[axis] = np.add.reduceat(fine, np.arange(0, len(fine), 2))
-                spans = np.repeat(widths[axis] + np.roll(widths[axis], -1), 2)[: len(fine)]
-                ratios[-1][axis, : len(fine)] = (fine + np.roll(fine, -1)) / spans
-                strength[axis] /= 4
-        self._hierarchy = multigrid.Hierarchy(
-            np.array(levels), np.array(ratios), np.concatenate(volumes)
-        )
-        self._coarse_links = link
-        self._b, self._x = np.zeros((2, cell))
+        box, rates = self.links.box, self.steps.rates
+        assert box
+        sample = np.append(rates[len(rates) // 2].sum(axis=0), 0.0)  # -1 stands for no link
+        strength = sample[box.links].reshape(len(box.shape), -1).mean(axis=1) + 1e-300
+        self._hierarchy, self._coarsening = lay_out(box, strength)
+        self._b, self._x = np.zeros((2, len(self._coarsening.volume)))
         self._built = True
 
     def _factor(self) -> None:
@@ -70,13 +43,14 @@ class MultigridSweeper(CyclingSweeper):
             self._build()
         rates, tau, leak, _ = self.steps
         steps, shift = len(rates), leak / np.where(tau > 0, tau, 1.0)
+        axes, places = self._coarsening.link.shape
         self._factors = multigrid.GridFactors(
-            coarse=self._take("coarse rates", steps, 2, self._coarse_links),
-            inverse=self._take("pivots", steps, len(self._hierarchy.volume)),
+            self._take("rates", steps, axes, places).view(np.float32).reshape(steps, 2, axes, -1),
+            inverse=self._take("pivots", steps, places),
             depth=np.empty(steps, np.int64),
         )
-        work = steps * self.links.size
-        run(multigrid.factor_grid, work, self._hierarchy, rates, shift, self._factors)
+        levels, work = self._hierarchy.levels, steps * self.links.size
+        run(multigrid.factor_grid, work, levels, self._coarsening, rates, shift, self._factors)
         for self._visits in (1, 2):
             self.rate = self._measure_contraction()
             if self.rate <= WANTED_CONTRACTION:
@@ -91,10 +65,19 @@ class MultigridSweeper(CyclingSweeper):
 
     def sweep_steps(self, which: slice, y: Floats, forward: bool) -> None:
         work = _PASSES * self.links.size if self.links.size >= multigrid.SHARED_CELLS else 0
-        levels, plans, threads = self._hierarchy.levels, self._plans, workers(work)
+        self._x[:] = 0.0  # a NaN that an earlier sweep left on a wall would survive its zero rates
         steps, factors = self.steps.only(which), self._factors.only(which)
         sweep = Sweep(y, forward, self._b, self._x)
-        run(multigrid.sweep_grid, work, levels, plans, steps, factors, sweep, threads)
+        run(
+            multigrid.sweep_grid,
+            work,
+            self._hierarchy,
+            self._plans,
+            steps,
+            factors,
+            sweep,
+            workers(work),
+        )
 
 
 @functools.lru_cache(maxsize=64)

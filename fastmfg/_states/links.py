@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,16 @@ from fastmfg.kernels import operators
 from fastmfg.kernels.jit import BLOCK, Flags, Floats, Ints
 
 _SHORTEST_STENCIL = 8
+
+
+class Box(NamedTuple):
+    """Where the states and links of a grid lie in its box of cells."""
+
+    shape: tuple[int, ...]
+    #: The cell of each state, flat.
+    cells: Ints
+    #: (axes, *shape): the link from each cell to the next along each axis, or -1.
+    links: Ints
 
 
 class Links:
@@ -33,6 +43,24 @@ class Links:
         self.blocks = _blocks(self.ends)
         #: What solvers have derived from the graph alone, kept for later solves.
         self.analyses: dict[str, Any] = {}
+
+    @functools.cached_property
+    def box(self) -> Box | None:
+        if self.lattice is None:
+            return None
+        numbers = np.where(self.used, np.arange(self.count, dtype=np.int32), -1)
+        return Box(self.lattice, np.arange(self.size), numbers.reshape(-1, *self.lattice))
+
+    def among(self, cells: Ints) -> tuple["Links", Flags]:
+        """The links of a lattice between these cells, and which of its own those are."""
+        assert self.lattice
+        state = np.full(self.size, -1)
+        state[cells] = np.arange(len(cells))
+        kept = self.used & (state[self.ends] >= 0).all(axis=0)
+        links = Links(len(cells), state[self.ends[:, kept]])
+        numbers = np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, -1)
+        links.box = Box(self.lattice, cells, numbers.reshape(-1, *self.lattice))
+        return links, kept
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "analyses": {}}
