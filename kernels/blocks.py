@@ -55,10 +55,8 @@ def scatter(values: Floats, scale: float, block: Ints, ends: Ints, side: int, x:
 
 
 @leaf
-def move(flux: Floats, scale: float, block: Ints, ends: Ints, x: Floats) -> None:
-    """Carry scale * flux from each tail to its head. Net fluxes keep rounding from losing mass."""
-    for k in range(block[1]):
-        flux[k] *= scale
+def carry(flux: Floats, block: Ints, ends: Ints, x: Floats) -> None:
+    """Carry flux from each tail to its head. Net fluxes keep rounding from losing mass."""
     scatter(flux, -1.0, block, ends, np.int64(TAIL), x)
     scatter(flux, 1.0, block, ends, np.int64(HEAD), x)
 

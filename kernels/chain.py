@@ -151,14 +151,22 @@ def _substitute(steps: Steps, factors: ChainFactors, sweep: _Sweep, n: int, k: i
     s, e = factors.cuts[k], factors.cuts[k + 1]
     left, right = borders[k, 2], borders[(k + 1) % len(borders), 2]
     value = right
-    for back in range(e - 1 - s):
-        i = np.uint64(e - 1 - back)
-        value = (y[i] + spike[i] * left) + (tau * upper[i] * pivots[i]) * value
-        y[i] = value
+    # Two states at a time, so that the recurrence waits for one multiplication in place of two.
+    for pair in range((e - 1 - s) >> 1):
+        i, j = np.uint64(e - 1 - 2 * pair), np.uint64(e - 2 - 2 * pair)
+        own, pull, next_pull = (
+            y[i] + spike[i] * left,
+            tau * upper[i] * pivots[i],
+            tau * upper[j] * pivots[j],
+        )
+        y[i] = own + pull * value
+        y[j] = value = (y[j] + spike[j] * left + next_pull * own) + (next_pull * pull) * value
+    if (e - 1 - s) & 1:
+        y[s + 1] += spike[s + 1] * left + tau * upper[s + 1] * pivots[s + 1] * value
     y[s] = left
     if weight != 1.0:
-        for j in range(np.uint64(s), np.uint64(e)):
-            y[j] = (y[j] - (1.0 - weight) * previous[j]) / weight
+        for m in range(np.uint64(s), np.uint64(e)):
+            y[m] = (y[m] - (1.0 - weight) * previous[m]) / weight
 
 
 @parallel_kernel

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .jit import Floats, Ints, kernel, leaf, parallel_kernel
-from .operators import generator_row, laplacian_row, transport_row
+from .blocks import carry, gather_both, scatter_both
+from .jit import Floats, Ints, kernel, leaf, parallel_kernel, stack_block
 from .vectors import row_sum
 
 
@@ -33,12 +33,13 @@ class Path(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """Q and B in each step."""
+    """Q, B and the local part of C in each step."""
 
     blocks: Ints
     ends: Ints
     rates: Floats
     curvature: Floats
+    slope: Floats
 
 
 @leaf
@@ -64,23 +65,34 @@ def _jacobian_row(
     scheme: Scheme, at: Linearised, x: Path, n: int, out_u: Floats, out_theta: Floats
 ) -> None:
     a, b = scheme.value_step[n], scheme.flow_step[n]
-    new, old, stage_u, discounted = x.u[n], x.u[n + 1], x.stage_u[n], a * scheme.discount
+    u, theta, slope, discounted = x.stage_u[n], x.stage_theta[n], at.slope[n], a * scheme.discount
+    new, old = x.u[n], x.u[n + 1]
     for i in range(len(out_u)):
-        out_u[i] = (new[i] - old[i]) + discounted * stage_u[i] - out_u[i]
+        out_u[i] = (new[i] - old[i]) + discounted * u[i] - a * slope[i] * theta[i]
     new, old = x.theta[n + 1], x.theta[n]
     for i in range(len(out_u)):
-        out_theta[i] = (new[i] - old[i]) - out_theta[i]
-    generator_row(at.blocks, at.ends, at.rates[n], stage_u, -a, out_u)
-    transport_row(at.blocks, at.ends, at.rates[n], x.stage_theta[n], -b, out_theta)
-    laplacian_row(at.blocks, at.ends, at.curvature[n], stage_u, b, out_theta)
+        out_theta[i] = new[i] - old[i]
+    to_tail, to_head, flux, at_head = stack_block(), stack_block(), stack_block(), stack_block()
+    for block in at.blocks:
+        first, count, tail, head = block[0], block[1], block[2], block[3]
+        up, down, bend = at.rates[n, 0, first:], at.rates[n, 1, first:], at.curvature[n, first:]
+        if tail >= 0:
+            u_tail, u_head, theta_tail, theta_head = u[tail:], u[head:], theta[tail:], theta[head:]
+        else:
+            gather_both(u, block, at.ends, to_tail, to_head)
+            gather_both(theta, block, at.ends, flux, at_head)
+            u_tail, u_head, theta_tail, theta_head = to_tail, to_head, flux, at_head
+        for k in range(count):
+            p = u_head[k] - u_tail[k]
+            flux[k] = b * (bend[k] * p - (up[k] * theta_tail[k] - down[k] * theta_head[k]))
+            to_tail[k], to_head[k] = up[k] * p, -down[k] * p
+        scatter_both(to_tail, to_head, -a, block, at.ends, out_u)
+        carry(flux, block, at.ends, out_theta)
 
 
 @parallel_kernel
 def jacobian(scheme: Scheme, at: Linearised, x: Path, out_u: Floats, out_theta: Floats) -> None:
-    """The change of (F, G) along x.
-
-    On entry the outputs hold the changes of a h and b flow that do not come from Q or B.
-    """
+    """The change of (F, G) along x, as far as it comes from Q, B and the local part of C."""
     for n in prange(len(out_u)):
         _jacobian_row(scheme, at, x, np.int64(n), out_u[n], out_theta[n])
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .blocks import difference, gather_both, move, scatter_both
+from .blocks import carry, difference, gather_both, scatter_both
 from .jit import Floats, Ints, inlined, leaf, parallel_kernel, stack_block
 
 #: Past this exponent the exponential rate continues along its tangent, and cannot overflow.
@@ -175,7 +175,7 @@ def _hamiltonian_row(edges: Edges, nodes: Nodes, keep: bool, out: Results, n: in
         for k in range(last - first):
             flux[k] = up[k] * at_tail[k] - down[k] * at_head[k]
             weight[k] = bend_up[k] * at_tail[k] + bend_down[k] * at_head[k]
-        move(flux, 1.0, block, ends, flow)
+        carry(flux, block, ends, flow)
 
 
 @parallel_kernel

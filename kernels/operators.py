@@ -6,7 +6,7 @@ which then serves every row.
 
 from numba import prange
 
-from .blocks import difference, gather_both, move, scatter_both
+from .blocks import carry, difference, gather_both, scatter_both
 from .jit import Floats, Ints, leaf, parallel_kernel, stack_block
 
 
@@ -37,8 +37,8 @@ def transport_row(
         up, down = rates[0, first : first + count], rates[1, first : first + count]
         gather_both(mass, block, ends, flux, at_head)
         for k in range(count):
-            flux[k] = up[k] * flux[k] - down[k] * at_head[k]
-        move(flux, scale, block, ends, out)
+            flux[k] = scale * (up[k] * flux[k] - down[k] * at_head[k])
+        carry(flux, block, ends, out)
 
 
 @leaf
@@ -50,10 +50,16 @@ def laplacian_row(
         block = blocks[b]
         first, count = block[0], block[1]
         weight = weights[first : first + count]
-        difference(x, block, ends, flux)
-        for k in range(count):
-            flux[k] *= weight[k]
-        move(flux, scale, block, ends, out)
+        tail, head = block[2], block[3]
+        if tail >= 0:
+            at_tail, at_head = x[tail:], x[head:]
+            for k in range(count):
+                flux[k] = (at_head[k] - at_tail[k]) * weight[k] * scale
+        else:
+            difference(x, block, ends, flux)
+            for k in range(count):
+                flux[k] *= weight[k] * scale
+        carry(flux, block, ends, out)
 
 
 @parallel_kernel

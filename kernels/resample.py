@@ -1,9 +1,9 @@
-"""Interpolation along one axis of an array viewed as (outer, axis, inner)."""
+"""Interpolation and averages along one axis of an array viewed as (outer, axis, inner)."""
 
 import numpy as np
 from numba import prange
 
-from .jit import Floats, Ints, leaf, parallel_kernel
+from .jit import Floats, Ints, kernel, leaf, parallel_kernel
 
 
 @leaf
@@ -33,3 +33,25 @@ def interpolate(index: Ints, weights: Floats, positive: bool, x: Floats, out: Fl
     """out[:, i] = Σ_k weights[i, k] x[:, index[i, k]], over four points."""
     for n in prange(len(x)):
         _interpolate_slab(index, weights, positive, x[n], out[n])
+
+
+@kernel
+def collect(position: Floats, periodic: bool, x: Floats, out: Floats) -> None:
+    """Means of x under the hat around each node of `out`, among which x[:, i] is at position[i]."""
+    side = out.shape[1]
+    for n in range(len(x)):
+        total, weight = out[n], np.zeros(side)
+        for j in range(side):
+            for k in range(total.shape[1]):
+                total[j, k] = 0.0
+        for i in range(len(position)):
+            left = int(np.floor(position[i]))
+            for node in range(left, left + 2):
+                share, j = 1.0 - abs(position[i] - node), min(max(node, 0), side - 1)
+                j = node % side if periodic and j != node else j
+                weight[j] += share
+                for k in range(total.shape[1]):
+                    total[j, k] += share * x[n, i, k]
+        for j in range(side):
+            for k in range(total.shape[1]):
+                total[j, k] /= weight[j]

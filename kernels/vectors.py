@@ -164,3 +164,30 @@ def local_sizes(x: Floats, least: float, factor: float, most: float, sizes: Floa
     for n in prange(len(x)):
         for i in range(x.shape[1]):
             sizes[n, i] = min(factor * max(sizes[n, i], abs(x[n, i]), least), most)
+
+
+@parallel_kernel
+def advance(
+    length: float, p: Floats, q: Floats, x: Floats, r: Floats, shadow: Floats, out: Floats
+) -> None:
+    """x += length p and r -= length q, then out[0, n] = r · r and out[1, n] = shadow · r."""
+    for n in prange(len(p)):
+        _row_combine(length, p[n], 1.0, x[n])
+        _row_combine(-length, q[n], 1.0, r[n])
+        out[0, n], out[1, n] = _row_dot(r[n], r[n]), _row_dot(shadow[n], r[n])
+
+
+@parallel_kernel
+def project(x: Floats, table: Floats, out: Floats) -> None:
+    """out = x tableᵀ. BLAS would leave its threads spinning against the kernels'."""
+    for n in prange(len(x)):
+        for k in range(len(table)):
+            out[n, k] = _row_dot(x[n], table[k])
+
+
+@parallel_kernel
+def superpose(shares: Floats, table: Floats, out: Floats) -> None:
+    """out += shares table."""
+    for n in prange(len(shares)):
+        for k in range(len(table)):
+            _row_combine(shares[n, k], table[k], 1.0, out[n])

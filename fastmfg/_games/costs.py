@@ -210,13 +210,20 @@ class Interaction(WholeCost):
     def __init__(self, function: Callable[..., Any], name: str, space: Space) -> None:
         self._timed = sampling.in_time(function, 1)
         self.varies = self._timed is not None
+        self._stand_in: Map | None = None
         at_start = functools.partial(self._timed, 0.0) if self._timed else function
         super().__init__(at_start, name, space)
+
+    def served_by(self, stand_in: Map) -> Self:
+        """The same cost on other states, where `stand_in` gives it for rows of θ."""
+        coarse = copy.copy(self)
+        coarse._stand_in = stand_in
+        return coarse
 
     def at(self, times: Floats) -> Map:
         """The cost of rows of θ that belong to these times."""
         if not self.varies:
-            return self
+            return self._stand_in or self
         require_times(times, self.name)
         return functools.partial(self.in_time, times=times)
 
@@ -229,21 +236,29 @@ class Interaction(WholeCost):
         return out
 
 
-def directional_derivative(function: Map, theta: Floats, fineness: float = FINENESS) -> Map:
-    """The derivative of a row-wise function of θ, by differences that never leave θ ≥ 0."""
+def directional_derivative(
+    function: Map, theta: Floats, fineness: float = FINENESS, value: Floats | None = None
+) -> Map:
+    """The derivative of a row-wise function of θ, by differences that never leave θ ≥ 0.
+
+    The function's `value` at θ spares a call, where every θ is larger than the step.
+    """
     step = fineness * np.maximum(peaks(theta), 1e-30)[:, None]
-    base: list[Floats] = []
+
+    @functools.cache
+    def origin() -> tuple[Floats, Floats]:
+        if value is not None and (theta.min(axis=1, keepdims=True) > step).all():
+            return theta, value
+        lifted = theta + step
+        return lifted, function(lifted)
 
     def derivative(direction: Floats) -> Floats:
-        if not base:
-            base.append(function(theta + step))
+        start, base = origin()
         size = np.maximum(peaks(direction), 1e-200)[:, None]
-        trial = direction / size
-        trial += 1.0
-        trial *= step
-        trial += theta
-        change = function(trial)
-        change -= base[0]
+        trial = direction * (step / size)
+        trial += start
+        change = function(np.maximum(trial, 0.0, out=trial))
+        change -= base
         change *= size / step
         return change
 

@@ -7,21 +7,22 @@ leaves a node by g = |∇u|^(q-2) / c(m).
 
 import copy
 import functools
-import math
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from fastmfg._games import witness
-from fastmfg._games.costs import LocalCost, refuse_values
+from fastmfg._games import modes, witness
+from fastmfg._games.costs import LocalCost, Map, refuse_values
+from fastmfg._games.exits import Exits
 from fastmfg._games.protocol import CoarseLevel, Point, Quadratic, Terms
 from fastmfg._games.quadratic import Costs, EdgeRates, QuadraticGame
 from fastmfg._games.schedule import Schedule
 from fastmfg._states.coarse_grids import coarse_grids, relative_spacing
 from fastmfg._states.grid import Grid
 from fastmfg._states.links import Links, lattice_links
-from fastmfg._states.resample import Resampler, nearest_nodes
 from fastmfg._states.space import Space
+from fastmfg._states.transfer import Room, Transfer
 from fastmfg._support.functions.reading import Reading
 from fastmfg._support.threads import run
 from fastmfg.kernels import operators
@@ -166,50 +167,77 @@ class GridScheme(QuadraticGame):
         return np.asarray(total, float).reshape(axes, -1)
 
     def coarse_levels(self) -> list[CoarseLevel]:
-        if self.exits or self.links.lattice is None:
-            return []
-        # An interaction is always evaluated on the user's grid, so each level costs more.
-        grids = coarse_grids(self._grid, stride=2 if self.costs.interaction else 1)
-        return list(map(self._coarse_level, grids, [self._grid, *grids]))
+        rooms, interaction = self._rooms(stride=1), self.costs.interaction
+        stand_ins: Sequence[Map | None] | None = None
+        if interaction and len(rooms) > 1:
+            if not interaction.varies and self.space.free is None:
+                averages = [Transfer(*pair).average for pair in zip(rooms[1:], rooms, strict=False)]
+                coarse = [room.grid for room in rooms[1:]]
+                stand_ins = modes.expand(interaction, self._grid, coarse, averages)
+            if stand_ins is None:  # then each level calls it on the user's grid: take fewer
+                rooms = self._rooms(stride=2)
+        levels = []
+        for k, room in enumerate(rooms[1:]):
+            home, stand_in = Transfer(room, rooms[0]), stand_ins and stand_ins[k]
+            ratio = relative_spacing(room.grid, self._grid) if rooms[0].is_regular else None
+            level = CoarseLevel(
+                self._coarsened(room, home, stand_in or None),
+                home.average,
+                functools.partial(home.refine, positive=True),
+                (Transfer(room, rooms[k]) if k else home).refine,
+                rooms[k].space.size,
+                error=ratio and ratio ** (2 if self.motion.exponential else 1),
+            )
+            levels.append(level)
+        return levels
 
-    def _coarse_level(self, grid: Grid, finer: Grid) -> CoarseLevel:
-        home, space = Resampler(grid, self._grid), Space(grid)
-        lift = functools.partial(home.refine, positive=True)
+    def _rooms(self, stride: int) -> list[Room]:
+        """This game's states, and their coarse versions for as long as those are alike."""
+        rooms = [Room(self.space, self._grid)]
+        if exits := self.exits:
+            door, cost = np.full(self.space.size, -1), np.zeros(self.space.size)
+            door[exits.states], cost[exits.states] = exits.door, exits.cost
+            rooms = [Room(self.space, self._grid, door, cost)]
+        for grid in coarse_grids(self._grid, stride):
+            if (room := rooms[-1].coarsened(grid)) is None:
+                break
+            rooms.append(room)
+        return rooms
+
+    def _coarsened(self, room: Room, home: Transfer, stand_in: Map | None) -> "GridScheme":
+        space, (coupling, interaction, potential), motion = room.space, self.costs, self.motion
 
         def local(cost: LocalCost | None) -> LocalCost | None:
             if cost is None:
                 return None
-            maps = [
-                functools.partial(np.take, indices=() if cost.uniform else nearest_nodes(*pair))
-                for pair in ((grid, self._grid), (self._grid, grid))
-            ]
-            return cost.on(space, *maps)
+            nearest = ((), ()) if cost.uniform else home.nearest()
+            return cost.on(space, *(functools.partial(np.take, indices=x) for x in nearest))
 
-        (coupling, interaction, potential), motion = self.costs, self.motion
-        costs = Costs(
-            local(coupling),
-            interaction and interaction.on(space, lift, home.average),
-            potential.averaged(home.average),
-        )
+        if interaction and stand_in:
+            interaction = interaction.served_by(stand_in)
+        elif interaction:
+            lift = functools.partial(home.refine, positive=True)
+            interaction = interaction.on(space, lift, home.average)
         motion = motion._replace(
             drift=motion.drift and motion.drift.averaged(home.average),
             resistance=None if motion.resistance is None else home.average(motion.resistance),
             congestion=local(motion.congestion),
         )
-        coarse = GridScheme(space, motion, costs)
-        coarse.discount = self.discount
+        costs = Costs(local(coupling), interaction, potential.averaged(home.average))
+        coarse, exits, inflow = GridScheme(space, motion, costs), None, None
+        if self.exits and room.door is not None and room.exit_cost is not None:
+            states = np.flatnonzero(room.door >= 0)
+            exits = Exits(states, room.exit_cost[states], room.door[states], self.exits.names)
 
         def gather(mass: Floats) -> Floats:
-            return home.average(mass) * (space.volume / self.space.volume)
+            inside = 1.0 if room.door is None else room.door < 0
+            return home.average(mass) * inside * (space.volume / self.space.volume)
 
         if self.inflow is not None:
-            coarse.open(
-                None, self._demand.averaged(gather) if self._demand else gather(self.inflow)
-            )
-        ratio = relative_spacing(grid, self._grid)
-        error = ratio and ratio ** (2 if motion.exponential else 1)
-        up = home if finer is self._grid else Resampler(grid, finer)
-        return CoarseLevel(coarse, home.average, lift, up.refine, math.prod(finer.shape), error)
+            inflow = self._demand.averaged(gather) if self._demand else gather(self.inflow)
+        coarse.discount = self.discount
+        coarse.open(exits, inflow)
+        return coarse
 
 
 def _join_nodes(space: Space, grid: Grid) -> tuple[Links, Ints]:
@@ -220,12 +248,10 @@ def _join_nodes(space: Space, grid: Grid) -> tuple[Links, Ints]:
     along = np.repeat(np.array(axes, np.int8), links.size)
     if space.free is None:
         return links, along
-    state = np.full(links.size, -1)
-    state[space.free] = np.arange(space.size)
-    kept = links.used & (state[links.ends] >= 0).all(axis=0)
+    links, kept = links.among(space.free)
     if not kept.any():
         raise ValueError("mask leaves no two free cells side by side")
-    return Links(space.size, state[links.ends[:, kept]]), along[kept]
+    return links, along[kept]
 
 
 def _steadiness(terms: Terms, descent: Floats) -> Floats:

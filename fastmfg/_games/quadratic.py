@@ -170,7 +170,7 @@ class QuadraticGame(DiscreteGame):
             self._check(terms, cost, "interaction")
             combine(1.0, cost, 1.0, terms.h)
             if derivatives:
-                change = directional_derivative(interaction, theta)
+                change = directional_derivative(interaction, theta, value=cost)
                 terms.far = lambda direction: (change(direction), None)
 
     def _check(self, terms: Terms, values: Floats, name: str) -> None:

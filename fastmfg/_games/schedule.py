@@ -49,7 +49,7 @@ class Schedule:
         return self._averaged(self._read(parts if self._listed else parts[0]))
 
     def _averaged(self, data: Floats) -> Floats:
-        return np.apply_along_axis(self._average, -1, data) if self._average else data
+        return self._average(data) if self._average else data
 
     def averaged(self, average: Callable[[Floats], Floats]) -> Self:
         """The same data on coarser states."""

@@ -1,6 +1,9 @@
 """Choosing the solver of one time step from the graph alone."""
 
 import logging
+import math
+
+import numpy as np
 
 from fastmfg._linear.aggregation import AggregationSweeper
 from fastmfg._linear.chain import ChainSweeper
@@ -9,6 +12,7 @@ from fastmfg._linear.guarded import GuardedSweeper
 from fastmfg._linear.multigrid import MultigridSweeper
 from fastmfg._linear.pattern import full_pattern
 from fastmfg._linear.sweeper import Sweeper
+from fastmfg._states.coarse_grids import has_thin_walls
 from fastmfg._states.links import Links
 from fastmfg._support.vectors import Workspace
 
@@ -16,12 +20,28 @@ _log = logging.getLogger("fastmfg")
 
 #: Doubles that any solver may spend on factors, however small the problem: 1 GiB.
 SPARE_MEMORY = 2**27
+# A room with walls takes geometric multigrid if it has more states than this, and they fill this
+# share of its box, since the cycles run over the walls too.
+_SMALL_ROOM, _FULL = 1000, 0.2
 # Sparse LU is exact, and preferred to multigrid up to this many multiplications per state and link.
 _ELIMINATION_WORK = 300
 # Its factors may always have this many entries per state and link, about what multigrid stores...
 _ELIMINATION_FILL = 4
 # ...or this many doubles over all steps: a solve may hold several sweepers.
 _ELIMINATION_MEMORY = SPARE_MEMORY / 4
+
+
+def _is_open_room(links: Links) -> bool:
+    box = links.box
+    if (
+        not box
+        or len(box.shape) == 1
+        or links.size < max(_SMALL_ROOM, _FULL * math.prod(box.shape))
+    ):
+        return False
+    free = np.zeros(box.shape, bool)
+    free.flat[box.cells] = True
+    return not has_thin_walls(free)
 
 
 def choose_sweeper(links: Links, steps: int, workspace: Workspace, name: str) -> Sweeper:
@@ -31,8 +51,8 @@ def choose_sweeper(links: Links, steps: int, workspace: Workspace, name: str) ->
     if links.lattice and len(links.lattice) == 1:
         log("Thomas solves, since the states form a path or a ring")
         return ChainSweeper(links, workspace, name)
-    if links.lattice:
-        log("geometric multigrid, since the states form a box")
+    if links.lattice or _is_open_room(links):
+        log("geometric multigrid, since the states fill a box")
         return GuardedSweeper(links, workspace, name, MultigridSweeper(links, workspace, name))
     graph = links.size + links.count
     most_entries = max(_ELIMINATION_FILL * graph, _ELIMINATION_MEMORY / steps)

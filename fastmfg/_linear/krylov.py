@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from fastmfg._support.threads import run
-from fastmfg._support.vectors import Workspace, assign, clear, combine, dots
+from fastmfg._support.vectors import Workspace, assign, clear, combine, dots, rows
 from fastmfg.kernels import vectors
 from fastmfg.kernels.jit import Floats
 
@@ -118,6 +118,13 @@ def _bicgstab(system: System, x: Floats, stopping: Stopping, workspace: Workspac
     def dot(a: Floats, b: Floats) -> float:
         return (dots(a, b) * weights).sum()  # a NumPy number, whose overflow raises nothing
 
+    def advance(length: float, along: Floats, image: Floats) -> tuple[float, float]:
+        """Step, and return r · r and shadow · r."""
+        sums = np.empty((2, *r.shape[:-1]))
+        arrays = map(rows, (along, image, x, r, shadow))
+        run(vectors.advance, r.size, float(length), *arrays, sums.reshape(2, -1))
+        return (sums[0] * weights).sum(), (sums[1] * weights).sum()
+
     p, v, t, shadow = (workspace.take(f"krylov {k}", *r.shape) for k in range(4))
     first = last = rho = dot(r, r)
     restart = True
@@ -130,9 +137,7 @@ def _bicgstab(system: System, x: Floats, stopping: Stopping, workspace: Workspac
             rho = last
         apply(p, v)
         alpha = rho / (dot(shadow, v) or rho)
-        combine(alpha, p, 1.0, x)
-        combine(-alpha, v, 1.0, r)
-        last = dot(r, r)
+        last, _ = advance(alpha, p, v)
         if not last > rtol**2 * first:
             break
         apply(r, t)
@@ -140,11 +145,8 @@ def _bicgstab(system: System, x: Floats, stopping: Stopping, workspace: Workspac
         omega = math.copysign(max(abs(along) / size, _LEAST_COSINE * math.sqrt(last / size)), along)
         if not 0 < abs(omega) < math.inf:  # a breakdown: x is as good as it gets
             break
-        combine(omega, r, 1.0, x)
-        combine(-omega, t, 1.0, r)
-        last = dot(r, r)
+        previous, (last, rho) = rho, advance(omega, r, t)
         if last > rtol**2 * first:
-            previous, rho = rho, dot(shadow, r)
             restart = abs(rho) < _LOST_SHADOW * math.sqrt(first * last)
             combine(-omega, v, 1.0, p)
             combine(1.0, r, 0.0 if restart else rho / previous * alpha / omega, p)

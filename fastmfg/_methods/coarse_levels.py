@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,11 +17,18 @@ from fastmfg.kernels.jit import Floats
 
 _log = logging.getLogger("fastmfg")
 
+# A level is solved until its residual has shrunk by this factor: by then the error of interpolating
+# to the next one is the larger. Levels with less than the second share of the states cost little,
+# and are solved more closely, because extrapolation magnifies what they leave.
+_GAIN, _NEXT_SHARE, _LEAST_GAIN = 0.02, 0.25, 1e-4
 # A coarse grid can misrepresent a game that finer ones serve well, but hardly this many do.
 _MOST_FAILURES = 2
-# Richardson's prediction is trusted while it changes the state by less than this share, and it
-# leaves at least the second share of each θ.
-_ASYMPTOTIC, _LEAST_KEPT = 0.1, 0.3
+# The degree of Richardson's polynomial. Still coarser grids add more error of interpolation than
+# they remove.
+_MOST_ORDER = 2
+# Its first term is trusted if it is below this share of the state, and each further one if it is
+# below the second share of the one before. It leaves at least the third share of each θ.
+_ASYMPTOTIC, _SHRINKING, _LEAST_KEPT = 0.1, 0.5, 0.3
 # Finer levels' arrays are a little more than in proportion to their states.
 _HEADROOM = 1.02
 
@@ -32,44 +40,51 @@ class Climb(NamedTuple):
     refused: bool = False
 
 
+class _Known(NamedTuple):
+    """A level's solution on the current level, and the size of its discretisation error."""
+
+    error: float
+    state: Floats
+
+
 def climb(
     problem: P,
     set_up: SetUp[P],
-    solve: Callable[[Iteration[P], Floats], bool],
+    solve: Callable[[Iteration[P], Floats, float], bool],
     workspace: Workspace,
     monitor: Monitor,
 ) -> Climb:
-    """`solve` each coarse level in place, from the coarsest up."""
+    """`solve` each level in place, from the coarsest up. It is told the gain to reach."""
     levels, size = problem.game.coarse_levels()[::-1], problem.shape[2]
-    state, earlier, failures, refused = None, None, 0, False
+    state, failures, refused = None, 0, False
+    known: list[_Known] = []
     for index, level in enumerate(levels):
         coarse = problem.coarsened(level)
-        state = coarse.cold_start() if state is None else state.copy()
+        state = coarse.cold_start() if state is None else state
         coarse.impose_data(state)
         monitor.latest = functools.partial(_lifted, problem, levels[index:], state)
         workspace.headroom = _HEADROOM * size / coarse.shape[2]
         solver = set_up(coarse, workspace, monitor.silent())
-        solved = solve(solver, state)
+        cheapness = (_NEXT_SHARE * size / coarse.shape[2]) ** 2 if level.error else 1.0
+        solved = solve(solver, state, max(_GAIN / max(cheapness, 1.0), _LEAST_GAIN))
         _log.debug("the level of %d states took %d steps", coarse.shape[2], solver.steps)
         monitor.sweeps += solver.sweep_count * coarse.shape[2] / size
         refused = not solved and solver.cost_error is not None
         del solver  # its arrays would stand beside those of the next level
         if not solved:
             _log.info("the level of %d states failed, and gives no start", coarse.shape[2])
-            state, earlier, failures = None, None, failures + 1
+            state, known, failures = None, [], failures + 1
             if failures == _MOST_FAILURES:
                 break
             continue
         finer = levels[index + 1] if index + 1 < len(levels) else None
-        best = (
-            state
-            if earlier is None
-            else _extrapolate(state, earlier, levels[index - 1], level, finer)
-        )
         volume = (finer.game if finer else problem.game).space.volume
-        # What this grid's own solution looks like on the next tells the error that is left there.
-        earlier = _refine(level, state, volume) if finer and level.error else None
-        state = earlier if best is state and earlier is not None else _refine(level, best, volume)
+        target = finer.error if finer else 1.0
+        known = [_Known(level.error, state), *known[:_MOST_ORDER]] if level.error else []
+        best = _extrapolate(known, target) if target and len(known) > 1 else state
+        # What each grid's own solution looks like on the next tells the error that is left there.
+        known = [_Known(e, _refine(level, x, volume)) for e, x in known[:_MOST_ORDER] if finer]
+        state = known[0].state.copy() if best is state and known else _refine(level, best, volume)
     workspace.headroom = 1.0
     if state is not None:
         problem.impose_data(state)
@@ -93,21 +108,26 @@ def _lifted(problem: Problem, levels: list[CoarseLevel], state: Floats) -> Float
     return state
 
 
-def _extrapolate(
-    state: Floats,
-    earlier: Floats,
-    coarser: CoarseLevel,
-    level: CoarseLevel,
-    finer: CoarseLevel | None,
-) -> Floats:
-    """Richardson's prediction of the next level's solution, on this level. Overwrites `earlier`."""
-    target = finer.error if finer else 1.0
-    if not (coarser.error and level.error and target):
-        return state
-    share = (level.error - target) / (coarser.error - level.error)
-    combine(-share, state, share, earlier)
-    if not (peaks(earlier).max(axis=1) < _ASYMPTOTIC * peaks(state).max(axis=1)).all():
-        return state  # the error is not yet in proportion to the spacing
-    combine(1.0, state, -1.0, earlier)
-    np.maximum(earlier[1], _LEAST_KEPT * state[1], out=earlier[1])
-    return earlier
+def _extrapolate(known: list[_Known], target: float) -> Floats:
+    """Richardson's prediction of the solution whose error has the `target` size, on this level."""
+    some = slice(None, None, max(known[0].state.shape[1] // 4, 1))
+    samples = np.array([state[:, some] for _, state in known])
+    weights, bound = np.ones(1), _ASYMPTOTIC * peaks(samples[0].reshape(2, -1))
+    for order in range(1, len(known)):
+        errors = [error for error, _ in known[: order + 1]]
+        trial = np.array(
+            [math.prod((target - b) / (a - b) for b in errors if b != a) for a in errors]
+        )
+        change = np.einsum("k,k...->...", trial - np.append(weights, 0.0), samples[: order + 1])
+        if not ((term := peaks(change.reshape(2, -1))) <= bound).all():
+            break  # the error is not yet a polynomial in the spacing
+        weights, bound = trial, _SHRINKING * term
+    if len(weights) == 1:
+        return known[0].state
+    # The coarsest solution has served, and its array takes the result.
+    *finer, (_, best) = known[: len(weights)]
+    best = best if len(weights) > _MOST_ORDER else best.copy()
+    for k, (_, state) in enumerate(finer):
+        combine(weights[k], state, 1.0 if k else weights[-1], best)
+    np.maximum(best[1], _LEAST_KEPT * known[0].state[1], out=best[1])
+    return best

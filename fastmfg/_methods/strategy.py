@@ -60,9 +60,10 @@ METHODS = ("auto", "newton", "monotone")
 
 # Up to this many states, dense blocks that the compiler unrolls beat the general kernels.
 _FEW_STATES = 4
-# A coarse grid is solved until its residual has shrunk by this factor: by then the error of
-# interpolating to the next grid is the larger one. After a stall, it is solved to the tolerance.
-_COARSE_GAIN, _COARSE_TOL = 0.02, 1e-4
+# After a stall, a coarse grid is solved to this tolerance, about the error of interpolation.
+_COARSE_TOL = 1e-4
+# The coarse grids' errors add up in the start, which should be within the tolerance if it can.
+_COARSE_MARGIN = 0.2
 # The implicit scheme starts the midpoint scheme, from which it differs by far more than this.
 _START_TOL = 1e-6
 
@@ -144,8 +145,10 @@ def _newton(
 ) -> Outcome:
     """Only a `patient` solve tries the remedies."""
 
-    def solve_coarse(solver: Iteration[P], state: Floats) -> bool:
-        if solver.solve(state, Deformation(), options.tol, gain=_COARSE_GAIN):
+    def solve_coarse(solver: Iteration[P], state: Floats, gain: float) -> bool:
+        if solver.solve(state, Deformation(), _COARSE_MARGIN * options.tol, gain=gain):
+            return True
+        if solver.residual < _COARSE_TOL:
             return True
         return patient and _Stall(solver, state, None, max(options.tol, _COARSE_TOL)).overcome()
 

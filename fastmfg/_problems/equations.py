@@ -47,7 +47,7 @@ class Equations(abc.ABC):
         """The last row of C θ."""
 
     @abc.abstractmethod
-    def _end_change(self, u: Floats, theta: Floats, response: Floats) -> Floats:
+    def _end_change(self, u: Floats, theta: Floats) -> Floats:
         """The last row of the Jacobian, along a change of the last u and θ."""
 
     @abc.abstractmethod
@@ -73,14 +73,21 @@ class Equations(abc.ABC):
         out_u[-1] = self._end_response(theta[-1])
         if out_theta is not None:
             clear(out_theta)
-            if terms.crowding is not None:
-                flow = out_theta[1:]
-                self.links.apply(operators.transport, terms.crowding, stage, mesh.flow_step, flow)
+        self._add_crowd_terms(stage, 1.0, out_u, out_theta)
+
+    def _add_crowd_terms(
+        self, stage: Floats, sign: float, out_u: Floats, out_theta: Floats | None
+    ) -> None:
+        """Add `sign` times D, and times the part of C that is not local."""
+        terms, mesh = self.terms, self.mesh
+        if terms.crowding is not None and out_theta is not None:
+            step = sign * mesh.flow_step
+            self.links.apply(operators.transport, terms.crowding, stage, step, out_theta[1:])
         if terms.far:
             h, far_flow = terms.far(stage)
-            out_u[:-1] += mesh.value_step[:, None] * h
+            out_u[:-1] += sign * mesh.value_step[:, None] * h
             if far_flow is not None and out_theta is not None:
-                out_theta[1:] += mesh.flow_step[:, None] * far_flow
+                out_theta[1:] += sign * mesh.flow_step[:, None] * far_flow
 
     def react(self, u: Floats, out_theta: Floats) -> None:
         """out_theta -= B u."""
@@ -91,12 +98,15 @@ class Equations(abc.ABC):
 
     def jacobian(self, x: Floats, out: Floats) -> None:
         terms, path = self.terms, self._path(x)
-        self.respond(path.theta, out[0], out[1])
-        if terms.cross:
-            out[1, 1:] += self.mesh.flow_step[:, None] * terms.cross(path.stage_u)
-        at = equations.Linearised(self.links.blocks, self.links.ends, terms.rates, terms.curvature)
+        links = self.links
+        at = equations.Linearised(
+            links.blocks, links.ends, terms.rates, terms.curvature, terms.slope
+        )
         run(equations.jacobian, path.u.size, self._scheme, at, path, out[0, :-1], out[1, 1:])
-        out[0, -1] = self._end_change(path.u[-1], path.theta[-1], out[0, -1])
+        self._add_crowd_terms(path.stage_theta, -1.0, out[0], out[1])
+        if terms.cross:
+            out[1, 1:] -= self.mesh.flow_step[:, None] * terms.cross(path.stage_u)
+        out[0, -1] = self._end_change(path.u[-1], path.theta[-1])
         out[1, 0] = path.theta[0]
 
 
@@ -129,8 +139,8 @@ class TerminalEquations(Equations):
     def _end_response(self, theta: Floats) -> Floats | float:
         return self._terminal_response(theta[None])[0] if self._terminal_response else 0.0
 
-    def _end_change(self, u: Floats, theta: Floats, response: Floats) -> Floats:
-        return u - response
+    def _end_change(self, u: Floats, theta: Floats) -> Floats:
+        return u - self._end_response(theta)
 
     def prepare_sweep(self, value_rows: Floats) -> None:
         """It is the defect of the last u already."""

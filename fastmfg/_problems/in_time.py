@@ -105,12 +105,14 @@ class TerminalProblem(TimeProblem):
         return self.state(self.terminal, self.even_crowd())
 
     def coarsened(self, level: CoarseLevel) -> Self:
-        coupling = self.terminal_coupling
+        coupling, terminal = self.terminal_coupling, level.average(self.terminal)
+        if exits := level.game.exits:
+            terminal[exits.states] = exits.cost
         return replace(
             self,
             game=level.game,
             initial=level.gather(self.initial),
-            terminal=level.average(self.terminal),
+            terminal=terminal,
             terminal_coupling=coupling and coupling.on(level.game.space, level.lift, level.average),
         )
 

@@ -71,7 +71,7 @@ class PlanningEquations(Equations):
     def _end_response(self, theta: Floats) -> float:
         return 0.0
 
-    def _end_change(self, u: Floats, theta: Floats, response: Floats) -> Floats:
+    def _end_change(self, u: Floats, theta: Floats) -> Floats:
         return theta - self.give * u
 
     def prepare_sweep(self, value_rows: Floats) -> None:

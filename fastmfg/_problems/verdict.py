@@ -172,7 +172,7 @@ class TimeJudge(Judge):
             self.size_of(*move),
             self._aftereffect(move[1]),
             self._equations.missed,
-            self._mass_error(state[1]),
+            self._mass_error(state[1], move[1]),
         )
         if residual <= tol and self._deformation.as_stated and not self._problem.game.continuous:
             residual = _largest(residual, self._regret(state, move[0], tol))
@@ -196,7 +196,7 @@ class TimeJudge(Judge):
             _LENIENCE * self.error_after(step[0], step[1]),
             self.size_of(*change) / self._sweeps.reach,
             equations.missed,
-            self._mass_error(state[1]),
+            self._mass_error(state[1], step[1]),
         )
         if residual <= tol and self._deformation.as_stated and not self._problem.game.continuous:
             residual = _largest(residual, self._regret(state, step[0], tol))
@@ -223,10 +223,14 @@ class TimeJudge(Judge):
         self._sweeps.backward.sweep(np.abs(change, out=change), False)
         return _AFTEREFFECT * self._relative(change)
 
-    def _mass_error(self, theta: Floats) -> float:
+    def _mass_error(self, theta: Floats, move: Floats) -> float:
+        """In the total, in the sign of θ, and in the mass that has left by each exit."""
         totals, found = self._problem.totals, np.empty((2, len(theta) - 1))
         run(vectors.sums_and_least, theta.size, theta[1:], found)
-        lost = np.abs(found[0] - totals) / np.maximum(totals, self.theta_size[1:])
+        lost = np.abs(found[0] - totals)
+        if exits := self._problem.game.exits:
+            lost = np.maximum(lost, np.abs(exits.totals(move[1:, exits.states])).max(axis=1))
+        lost /= np.maximum(totals, self.theta_size[1:])
         return _largest(lost.max(), (-found[1] / self.theta_size[1:]).max())
 
     def _regret(self, state: Floats, move: Floats, tol: float) -> float:

@@ -10,7 +10,7 @@ from fastmfg._problems.in_time import TimeProblem
 from fastmfg._problems.protocol import Problem
 from fastmfg._results.solution import Solution
 from fastmfg._states.named_space import NamedSpace
-from fastmfg._states.resample import Resampler
+from fastmfg._states.resample import Resampler, nearest_free
 from fastmfg._states.space import Space
 from fastmfg.kernels.jit import Floats
 
@@ -111,12 +111,7 @@ def _from_solution(solution: Solution, space: Space, t: Floats | None) -> tuple[
 def _regrid(both: Floats, source: Space, target: Space) -> Floats:
     assert source.grid and target.grid
     if source.grid.mask is not None:
-        from scipy.ndimage import distance_transform_edt
-
-        nearest = distance_transform_edt(
-            ~source.grid.mask, return_distances=False, return_indices=True
-        )
-        both = both[(..., *nearest)]
+        both = np.take(both.reshape(*both.shape[:2], -1), nearest_free(source.grid.mask), axis=-1)
     if source.shape == target.shape and source.grid.bounds == target.grid.bounds:
         return both
     resampler, (theta, u) = Resampler(source.grid, target.grid), both.reshape(*both.shape[:2], -1)

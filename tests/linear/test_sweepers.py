@@ -69,6 +69,8 @@ def test_exact_sweeps_match_scipy(links, forward):
         (MultigridSweeper, grid_links((101, 97))),
         (MultigridSweeper, grid_links((2, 50))),
         (MultigridSweeper, grid_links((9, 12, 7))),
+        (MultigridSweeper, grid_links((141, 130), mask=lambda x, y: np.hypot(x - 0.1, y) > 0.2)),
+        (MultigridSweeper, grid_links((9, 8, 7), mask=lambda x, y, z: x + y + z > 0.5)),
         (AggregationSweeper, problems.maze(64, 1)._discrete.links),
         (AggregationSweeper, mfg.GraphGame(problems.network_edges(800))._discrete.links),
     ],

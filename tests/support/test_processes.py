@@ -27,6 +27,7 @@ INTERRUPT = """
 import os, signal, threading
 import fastmfg as mfg
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 game = mfg.models.crowd_aversion(300)
 mfg.solve(game, steps=4)
 def press_once(iterate):

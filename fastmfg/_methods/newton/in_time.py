@@ -104,7 +104,7 @@ class TimeNewton(Iteration[T]):
     ) -> bool:
         self.problem.restore_mass(state)  # an interpolated start has its mass only roughly
         self.measure(state, deformation)
-        error = self.examine(state, tol)
+        error = self.residual if gain else self.examine(state, tol)
         tol = max(tol, min(gain * error, LINEAR))
         best, idle = error, 0
         seen: list[float] = []

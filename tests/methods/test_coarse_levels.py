@@ -1,0 +1,100 @@
+"""Coarse grids change how soon an answer comes, and never the answer."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fastmfg as mfg
+from benchmarks.problems import base_box, line, maze, smoothed_line
+from fastmfg._games import modes
+from fastmfg._games.grid_scheme import GridScheme
+from fastmfg._states.resample import Resampler
+from tests.common import TAU, assert_same
+
+
+def pillar(x, y):
+    return np.hypot(x - 0.7, y - 0.3) > 0.1
+
+
+def hall():
+    doors = {"west": lambda x, y: (x < 0.02) & (y < 0.3), "east": lambda x, y: x + y > 1.85}
+    grid = mfg.Grid((61, 50), boundary="reflecting", mask=pillar)
+    game = mfg.GridGame(
+        grid,
+        0.05,
+        coupling=lambda m: (1 + grid.coordinates[0]) * m,
+        potential=1.0,
+        exits=doors,
+        exit_cost=lambda x, y: x / 4,
+        inflow=lambda x, y: y,
+    )
+    game.defaults = {"initial": 1.0, "horizon": 0.5, "steps": 6}
+    return game
+
+
+GAMES = {
+    "absorbing ends": lambda: line("base", 3000, 10, boundary="absorbing", inflow=1.0),
+    "one open end": lambda: line("base", 3000, 10, boundary=("reflecting", "absorbing"), inflow=1),
+    "pillar": lambda: base_box((64, 57), 6, mask=pillar),
+    "doors": hall,
+    "blur": lambda: smoothed_line(3000, 10),
+}
+
+
+@pytest.mark.parametrize("solver", [mfg.solve, mfg.solve_stationary])
+@pytest.mark.parametrize("name", GAMES)
+def test_the_answer_is_the_same_in_fewer_steps(name, solver, monkeypatch):
+    helped = solver(GAMES[name]())
+    monkeypatch.setattr(GridScheme, "coarse_levels", lambda _: [])
+    alone = solver(GAMES[name]())
+    assert_same(helped, alone)
+    assert helped.iterations < alone.iterations
+    if helped.exits:
+        np.testing.assert_allclose(helped.exit_mass, alone.exit_mass, atol=1e-7)
+
+
+def test_extrapolation_leaves_next_to_nothing_to_do_on_a_fine_line():
+    found = mfg.solve(line("base", 65_536, 4))
+    assert found.iterations <= 1 and found.history[0, 1] < 1e-8 and found.sweeps < 6
+
+
+def test_thin_walls_get_no_coarse_levels():
+    assert maze(64, 1)._discrete.coarse_levels() == []
+
+
+def test_an_affine_interaction_is_called_about_once_per_step_and_sweep():
+    calls, x = [], np.arange(4096) / 4096
+    waves = np.array([np.cos(TAU * x), np.sin(TAU * x)])
+
+    def synchronise(m):
+        calls.append(None)
+        return (waves @ m / len(m)) @ waves
+
+    found = mfg.solve(line("base", 4096, 64, coupling=None, interaction=synchronise))
+    assert len(calls) < 1.5 * 64 * found.sweeps
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "reflecting", ("periodic", "reflecting")])
+def test_modes_stand_in_for_a_smooth_kernel_and_refuse_a_nonlinear_one(boundary):
+    grid, coarse = (mfg.Grid(shape, boundary=boundary) for shape in ((48, 40), (24, 20)))
+    average = Resampler(coarse, grid).average
+
+    def wave(on):
+        x, y = on.coordinates
+        return (np.cos(TAU * x) * np.cos(2 * TAU * y)).ravel()
+
+    def cost(theta):
+        return 2 + np.outer(theta @ wave(grid), wave(grid))
+
+    (stand_in,) = modes.expand(cost, grid, [coarse], [average])
+    crowd = (1 + wave(coarse)[None]) / 480
+    np.testing.assert_allclose(stand_in(crowd)[0], average(2 + wave(grid) / 4), atol=1e-10)
+    assert modes.expand(lambda theta: theta**2, grid, [coarse], [average]) is None
+
+
+@given(st.integers(4, 40), st.integers(40, 200), st.tuples(*[st.floats(-1, 1)] * 4))
+def test_interpolation_up_to_absorbing_ends_is_exact_for_cubics(few, many, coefficients):
+    coarse, fine = (mfg.Grid(nodes, boundary="absorbing") for nodes in (few, many))
+    found = Resampler(coarse, fine).refine(np.polyval(coefficients, coarse.axes[0]))
+    np.testing.assert_allclose(found, np.polyval(coefficients, fine.axes[0]), atol=1e-12)
