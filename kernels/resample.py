@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from .jit import Floats, Ints, kernel, leaf, parallel_kernel
+from .jit import Floats, Ints, leaf, parallel_kernel
 
 
 @leaf
@@ -35,23 +35,28 @@ def interpolate(index: Ints, weights: Floats, positive: bool, x: Floats, out: Fl
         _interpolate_slab(index, weights, positive, x[n], out[n])
 
 
-@kernel
-def collect(position: Floats, periodic: bool, x: Floats, out: Floats) -> None:
-    """Means of x under the hat around each node of `out`, among which x[:, i] is at position[i]."""
-    side = out.shape[1]
-    for n in range(len(x)):
-        total, weight = out[n], np.zeros(side)
-        for j in range(side):
-            for k in range(total.shape[1]):
-                total[j, k] = 0.0
-        for i in range(len(position)):
-            left = int(np.floor(position[i]))
-            for node in range(left, left + 2):
-                share, j = 1.0 - abs(position[i] - node), min(max(node, 0), side - 1)
-                j = node % side if periodic and j != node else j
-                weight[j] += share
-                for k in range(total.shape[1]):
-                    total[j, k] += share * x[n, i, k]
-        for j in range(side):
-            for k in range(total.shape[1]):
-                total[j, k] /= weight[j]
+@leaf
+def _collect_slab(
+    left: Ints, right: Ints, share: Floats, scale: Floats, x: Floats, out: Floats
+) -> None:
+    for j in range(len(out)):
+        for k in range(out.shape[1]):
+            out[j, k] = 0.0
+    if x.shape[1] == 1:
+        for i in range(len(share)):
+            a, b = np.uint64(left[i]), np.uint64(right[i])
+            out[a, 0] += (1.0 - share[i]) * scale[a] * x[i, 0]
+            out[b, 0] += share[i] * scale[b] * x[i, 0]
+        return
+    for i in range(len(share)):
+        for node, weight in ((left[i], 1.0 - share[i]), (right[i], share[i])):
+            total, row, factor = out[node], x[i], weight * scale[node]
+            for k in range(len(row)):
+                total[k] += factor * row[k]
+
+
+@parallel_kernel
+def collect(left: Ints, right: Ints, share: Floats, scale: Floats, x: Floats, out: Floats) -> None:
+    """Add x[:, i] to the nodes left[i] and right[i], the latter's `share` of it; then `scale`."""
+    for n in prange(len(x)):
+        _collect_slab(left, right, share, scale, x[n], out[n])

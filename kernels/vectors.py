@@ -178,6 +178,17 @@ def advance(
 
 
 @parallel_kernel
+def orthogonalise(
+    share: float, last_p: Floats, last_q: Floats, p: Floats, q: Floats, r: Floats, out: Floats
+) -> None:
+    """p -= share last_p and q -= share last_q, then out[0, n] = q · q and out[1, n] = q · r."""
+    for n in prange(len(p)):
+        _row_combine(-share, last_p[n], 1.0, p[n])
+        _row_combine(-share, last_q[n], 1.0, q[n])
+        out[0, n], out[1, n] = _row_dot(q[n], q[n]), _row_dot(q[n], r[n])
+
+
+@parallel_kernel
 def project(x: Floats, table: Floats, out: Floats) -> None:
     """out = x tableᵀ. BLAS would leave its threads spinning against the kernels'."""
     for n in prange(len(x)):

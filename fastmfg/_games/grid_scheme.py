@@ -187,6 +187,7 @@ class GridScheme(QuadraticGame):
                 (Transfer(room, rooms[k]) if k else home).refine,
                 rooms[k].space.size,
                 error=ratio and ratio ** (2 if self.motion.exponential else 1),
+                spread=home.refine,
             )
             levels.append(level)
         return levels

@@ -122,6 +122,8 @@ class CoarseLevel:
     finer_size: int
     #: The size of the discretisation error relative to the original's; None if it is irregular.
     error: float | None
+    #: From these states to the original's, where that is a plain interpolation.
+    spread: Refine | None = None
 
     def gather(self, theta: Floats) -> Floats:
         """A distribution of the original on these states, with the same mass."""

@@ -49,13 +49,14 @@ class _Known(NamedTuple):
 
 def climb(
     problem: P,
+    levels: list[CoarseLevel],
     set_up: SetUp[P],
     solve: Callable[[Iteration[P], Floats, float], bool],
     workspace: Workspace,
     monitor: Monitor,
 ) -> Climb:
     """`solve` each level in place, from the coarsest up. It is told the gain to reach."""
-    levels, size = problem.game.coarse_levels()[::-1], problem.shape[2]
+    levels, size = levels[::-1], problem.shape[2]
     state, failures, refused = None, 0, False
     known: list[_Known] = []
     for index, level in enumerate(levels):

@@ -153,12 +153,14 @@ def _newton(
         return patient and _Stall(solver, state, None, max(options.tol, _COARSE_TOL)).overcome()
 
     workspace, tol, guess = Workspace(), options.tol, options.guess
+    levels = functools.cache(problem.game.coarse_levels)
     start, refused = (
-        climb(problem, set_up, solve_coarse, workspace, monitor)
+        climb(problem, levels(), set_up, solve_coarse, workspace, monitor)
         if guess is None
         else Climb(guess.copy())
     )
     solver = set_up(problem, workspace, monitor)
+    solver.offer(levels)
     state = solver.cold_start() if start is None else start
     monitor.latest = lambda: state
     stall, reason = (
@@ -363,7 +365,7 @@ class _Escalation:
             return step, reduction
         far = request.residual > self._FAR
         limit = min(self._patience, self._FAR_PATIENCE) if far else self._patience
-        step, reduction = directions.by_sweeps(request.rtol, limit)
+        step, reduction = directions.by_sweeps(request, limit)
         if not reduction <= request.rtol:
             self._escalate(
                 directions, limit * math.log(request.rtol) / np.log(min(0.99, reduction))

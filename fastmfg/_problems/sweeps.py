@@ -18,7 +18,7 @@ class Sweeps:
         if discount or mesh.shifted:
             self.forward = choose_sweeper(*arguments, "forward")
         #: Pairs of sweeps done so far.
-        self.count = 0
+        self.count = 0.0
 
     @property
     def exact(self) -> bool:
@@ -46,6 +46,11 @@ class Sweeps:
         self.backward.sweep(u, False)
         self.equations.react(u, theta)
         self.forward.sweep(theta, True)
+
+    def precondition_jacobian(self, x: Floats, out: Floats) -> None:
+        """out = the sweeps, applied to the Jacobian times x."""
+        self.equations.jacobian(x, out)
+        self.apply(out[0], out[1])
 
     def improve_values(self, state: Floats, deformation: Deformation) -> Floats:
         """One step of policy iteration on u, for a fixed θ. Returns what it subtracted."""

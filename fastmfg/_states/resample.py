@@ -67,6 +67,20 @@ class Resampler:
     def _stencils(self) -> list[_Stencil]:
         return [_stencil(self.source, at, axis) for axis, at in enumerate(self._positions)]
 
+    @functools.cached_property
+    def _hats(self) -> list[tuple[Ints, Ints, Floats, Floats]]:
+        """Along each axis, the arguments of `collect` for means under each source node's hat."""
+        hats = []
+        for axis, (position, side) in enumerate(
+            zip(self._positions, self.source.shape, strict=True)
+        ):
+            floor = np.floor(position)
+            left, right = (_fold(floor.astype(np.int64) + k, self.source, axis) for k in (0, 1))
+            share = position - floor
+            weight = np.bincount(left, 1 - share, side) + np.bincount(right, share, side)
+            hats.append((left, right, share, 1 / weight))
+        return hats
+
     def refine(self, x: Floats, *, positive: bool = False, out: Floats | None = None) -> Floats:
         """From (..., source cells) to (..., target cells), both flat."""
         leading, shape = x.shape[:-1], list(self.source.shape)
@@ -85,7 +99,7 @@ class Resampler:
             if side != shape[axis]:
                 slabs, shape[axis] = _slabs(x, shape, axis), side
                 x = np.empty((len(slabs), side, slabs.shape[2]))
-                collect(self._positions[axis], self.source.boundary[axis] == "periodic", slabs, x)
+                run(collect, slabs.size, *self._hats[axis], slabs, x)
         return x.reshape(*leading, -1)
 
 

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastmfg as mfg
-from benchmarks.problems import base_box, line, maze, smoothed_line
+from benchmarks.problems import base_box, line, maze, smoothed_line, wells_2d
 from fastmfg._games import modes
 from fastmfg._games.grid_scheme import GridScheme
+from fastmfg._methods.newton.two_grid import CoarseCorrection
 from fastmfg._states.resample import Resampler
 from tests.common import TAU, assert_same
 
@@ -17,9 +18,9 @@ def pillar(x, y):
     return np.hypot(x - 0.7, y - 0.3) > 0.1
 
 
-def hall():
+def hall(shape=(61, 50)):
     doors = {"west": lambda x, y: (x < 0.02) & (y < 0.3), "east": lambda x, y: x + y > 1.85}
-    grid = mfg.Grid((61, 50), boundary="reflecting", mask=pillar)
+    grid = mfg.Grid(shape, boundary="reflecting", mask=pillar)
     game = mfg.GridGame(
         grid,
         0.05,
@@ -98,3 +99,23 @@ def test_interpolation_up_to_absorbing_ends_is_exact_for_cubics(few, many, coeff
     coarse, fine = (mfg.Grid(nodes, boundary="absorbing") for nodes in (few, many))
     found = Resampler(coarse, fine).refine(np.polyval(coefficients, coarse.axes[0]))
     np.testing.assert_allclose(found, np.polyval(coefficients, fine.axes[0]), atol=1e-12)
+
+
+@pytest.mark.parametrize("game", [base_box((96, 96), 8), wells_2d(96, 8), hall((90, 80))], ids=repr)
+def test_a_coarse_grid_saves_sweeps_within_newtons_steps(game, monkeypatch):
+    helped = mfg.solve(game)
+    monkeypatch.setattr(CoarseCorrection, "among", lambda *_: None)
+    alone = mfg.solve(game)
+    assert_same(helped, alone)
+    assert helped.sweeps < 0.85 * alone.sweeps
+
+
+def test_a_coarse_grid_that_does_harm_is_dropped(monkeypatch, caplog):
+    game = base_box((64, 64), 4)
+    right = mfg.solve(game)
+    monkeypatch.setattr(
+        CoarseCorrection, "__call__", lambda _, r, out: np.copyto(out, r[..., ::-1])
+    )
+    with caplog.at_level("INFO", "fastmfg"):
+        assert_same(mfg.solve(game), right)
+    assert "no longer helps" in caplog.text

@@ -1,22 +1,31 @@
 """Three ways to solve the linear system of one Newton step, and what each would cost."""
 
+import contextlib
+import logging
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from fastmfg._games.protocol import CoarseLevel
 from fastmfg._linear import krylov
 from fastmfg._linear.banded import banded_memory, solve_banded
 from fastmfg._linear.choice import SPARE_MEMORY
+from fastmfg._linear.orthomin import orthomin
 from fastmfg._linear.pattern import Pattern, full_pattern
 from fastmfg._methods.newton.coupled_sweeps import coupled_sweeps
+from fastmfg._methods.newton.two_grid import CoarseCorrection
 from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.sweeps import Sweeps
 from fastmfg._problems.verdict import TimeJudge
 from fastmfg._support.memory import available_memory
+from fastmfg._support.validation import CostError
 from fastmfg._support.vectors import assign, combine
 from fastmfg.kernels.jit import Floats
+
+_log = logging.getLogger("fastmfg")
 
 #: What to subtract from u and from θ.
 Step = tuple[Floats, Floats]
@@ -45,6 +54,8 @@ class Directions:
     def __init__(self, sweeps: Sweeps, judge: TimeJudge) -> None:
         self.sweeps, self.equations, self._judge = sweeps, sweeps.equations, judge
         self.workspace = sweeps.equations.workspace
+        self.coarse_levels: Callable[[], list[CoarseLevel]] = list
+        self._coarse: CoarseCorrection | None = None
 
     def fits_banded(self) -> bool:
         _, nodes, size = self.equations.problem.shape
@@ -85,28 +96,46 @@ class Directions:
         """Krylov methods weigh u and θ as the convergence test does."""
         return np.stack(np.broadcast_arrays(self._judge.u_size, self._judge.theta_size)) ** -2.0
 
-    def by_sweeps(self, rtol: float, limit: int) -> Direction:
+    def _by_cycles(self, request: Request, limit: int) -> Direction:
+        """Approximate sweeps precondition the whole system, with a coarse grid while that gains."""
+        equations, workspace, before = self.equations, self.workspace, self.sweeps.count
+        system = krylov.System(
+            self.sweeps.precondition_jacobian, self._weights(), equations.residual
+        )
+        x, gained = workspace.take("step", *system.r.shape), 1.0
+        if coarse := self._coarse_correction(request):
+            counted = coarse.sweep_count
+            gained = orthomin(system, coarse, x, krylov.Stopping(request.rtol, limit), workspace)
+            limit -= int(self.sweeps.count - before)
+            self.sweeps.count += coarse.sweep_count - counted
+            if gained <= request.rtol or limit <= 0:
+                return (x[0], x[1]), gained
+            _log.info("the coarse grid no longer helps with Newton's steps")
+            self._coarse, self.coarse_levels, found = None, list, x.copy()
+        # On a grid, BiCGStab does as well as GMRES in less memory.
+        memory = 0 if equations.problem.game.space.grid else krylov.BASIS_MEMORY
+        stopping = krylov.Stopping(request.rtol / gained, limit)
+        gained *= krylov.solve_general(system, x, stopping, workspace, memory)
+        if coarse:
+            x += found
+        return (x[0], x[1]), gained
+
+    def _coarse_correction(self, request: Request) -> CoarseCorrection | None:
+        problem = self.equations.problem
+        if self._coarse is None and isinstance(problem, TerminalProblem):
+            self._coarse = CoarseCorrection.among(problem, self.coarse_levels())
+        with contextlib.suppress(CostError):
+            if self._coarse:
+                self._coarse.linearise(request.state, request.deformation, self._weights())
+                return self._coarse
+        return None
+
+    def by_sweeps(self, request: Request, limit: int) -> Direction:
         """A Krylov method around plain sweeps, from the move that the judge's estimate left."""
         equations, sweeps, workspace = self.equations, self.sweeps, self.workspace
-        move = equations.residual
+        move, rtol = equations.residual, request.rtol
         if not sweeps.exact:
-
-            def apply(x: Floats, out: Floats) -> None:
-                equations.jacobian(x, out)
-                sweeps.apply(out[0], out[1])
-
-            x = workspace.take("step", *move.shape)
-            # On a grid, BiCGStab does as well as GMRES in less memory.
-            memory = 0 if equations.problem.game.space.grid else krylov.BASIS_MEMORY
-            weights = self._weights()
-            reduction = krylov.solve_general(
-                krylov.System(apply, weights, move),
-                x,
-                krylov.Stopping(rtol, limit),
-                workspace,
-                memory,
-            )
-            return (x[0], x[1]), reduction
+            return self._by_cycles(request, limit)
 
         # Exact sweeps eliminate u, which leaves (I + A⁻ᵀBA⁻¹C) δθ = the measured move of θ.
         x, response = (workspace.take(name, *move.shape[1:]) for name in ("step", "response"))

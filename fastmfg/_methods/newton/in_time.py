@@ -3,10 +3,12 @@
 import contextlib
 import logging
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
+from fastmfg._games.protocol import CoarseLevel
 from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.newton.directions import Choose, Directions, Request, Step
 from fastmfg._methods.newton.iteration import LINEAR, PATIENCE, PROGRESS, Iteration
@@ -62,12 +64,15 @@ class TimeNewton(Iteration[T]):
         self._stalls = 0
 
     @property
-    def sweep_count(self) -> int:
+    def sweep_count(self) -> float:
         return self.sweeps.count
 
     @property
     def rates(self) -> Floats:
         return self.equations.terms.rates
+
+    def offer(self, coarse_levels: Callable[[], list[CoarseLevel]]) -> None:
+        self.directions.coarse_levels = coarse_levels
 
     def cold_start(self) -> Floats:
         state, problem = self.problem.cold_start(), self.problem

@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from fastmfg._games.protocol import CoarseLevel
 from fastmfg._methods.monitor import Monitor
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.protocol import Problem
@@ -43,7 +44,7 @@ class Iteration(abc.ABC, Generic[P]):
 
     @property
     @abc.abstractmethod
-    def sweep_count(self) -> int: ...
+    def sweep_count(self) -> float: ...
 
     @abc.abstractmethod
     def solve(
@@ -72,6 +73,10 @@ class Iteration(abc.ABC, Generic[P]):
     @abc.abstractmethod
     def rates(self) -> Floats:
         """The rates at the state that was last measured."""
+
+    def offer(self, coarse_levels: Callable[[], list[CoarseLevel]]) -> None:
+        """The game's coarse versions, for an iteration that can use them in its steps."""
+        return
 
     def cold_start(self) -> Floats:
         return self.problem.cold_start()

@@ -1,0 +1,48 @@
+"""Vinsome's Orthomin(1): a short Krylov recurrence that allows an inexact preconditioner."""
+
+import math
+
+import numpy as np
+
+from fastmfg._linear.krylov import Operator, Stopping, System
+from fastmfg._support.threads import run
+from fastmfg._support.vectors import Workspace, clear, dots, rows
+from fastmfg.kernels import vectors
+from fastmfg.kernels.jit import Floats
+
+# The recurrence has stalled if this many steps leave more than this share of the residual.
+_WINDOW, _STALLED = 4, 0.5
+
+
+def orthomin(
+    system: System, precondition: Operator, x: Floats, stopping: Stopping, workspace: Workspace
+) -> float:
+    """Like the methods of `krylov`; but it ends early if it stalls, and leaves r the residual."""
+    (apply, weights, r), sums = system, np.empty((2, *system.r.shape[:-1]))
+    p, q, last_p, last_q = (workspace.take(f"krylov {k}", *r.shape) for k in range(4))
+    clear(x)
+    squares, size = [(dots(r, r) * weights).sum()], 0.0
+    while len(squares) <= stopping.limit and squares[-1] > stopping.rtol**2 * squares[0]:
+        if len(squares) > _WINDOW and squares[-1] > _STALLED**2 * squares[-1 - _WINDOW]:
+            break
+        precondition(r, p)
+        apply(p, q)
+        if size:
+            overlap = (dots(q, last_q) * weights).sum() / size
+            arrays = map(rows, (last_p, last_q, p, q, r))
+            run(vectors.orthogonalise, r.size, float(overlap), *arrays, sums.reshape(2, -1))
+        else:
+            sums[:] = dots(q, q), dots(q, r)
+        size, along = (sums * weights).reshape(2, -1).sum(axis=1)
+        if not 0 < size < math.inf:
+            break
+        run(
+            vectors.advance,
+            r.size,
+            float(along / size),
+            *map(rows, (p, q, x, r, r)),
+            sums.reshape(2, -1),
+        )
+        squares.append((sums[0] * weights).sum())
+        p, q, last_p, last_q = last_p, last_q, p, q
+    return math.sqrt(squares[-1] / squares[0]) if squares[0] else 0.0
