@@ -6,6 +6,7 @@ from fastmfg._games.control.statement import Control
 from fastmfg._games.custom.game import CustomGame
 from fastmfg._games.graph import GraphGame
 from fastmfg._games.grid import GridGame
+from fastmfg._games.populations.game import Populations
 from fastmfg._jacobian import jacobian
 from fastmfg._results.solution import ConvergenceError, ConvergenceWarning, Solution, load
 from fastmfg._solve import solve, solve_planning, solve_stationary
@@ -28,6 +29,7 @@ __all__ = [
     "GraphGame",
     "Grid",
     "GridGame",
+    "Populations",
     "Solution",
     "States",
     "check",

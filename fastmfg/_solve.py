@@ -1,7 +1,7 @@
 """The public solvers: they check the arguments, state the problem, and run the strategy."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,9 @@ import numpy as np
 from fastmfg._economies import Ends, economy_in_time, stationary_economy
 from fastmfg._games.costs import WholeCost
 from fastmfg._games.game import EconomicGame, Game, discretise
+from fastmfg._games.populations.game import Populations
+from fastmfg._games.populations.joint import JointGame
+from fastmfg._games.populations.shared import read_whole
 from fastmfg._games.protocol import DiscreteGame
 from fastmfg._methods import strategy
 from fastmfg._methods.outcome import Outcome
@@ -146,6 +149,8 @@ def solve_planning(
     """
     options, run = _options("newton", tol, None), Run(max_iter, strict, callback, progress)
     discrete, given = discretise(game), _Given(game)
+    if isinstance(discrete, JointGame):
+        raise TypeError("planning needs a game with one population, not Populations")
     if discrete.exits or discrete.inflow is not None:
         raise ValueError("planning needs a game without exits or inflow, whose mass stays 1")
     mesh = _mesh(discrete, scheme, given("horizon", horizon), given("steps", steps))
@@ -182,10 +187,13 @@ class _Given:
     def __init__(self, game: Game) -> None:
         for name in game.defaults:
             validation.choice(name, "a key of game.defaults", _DEFAULTS)
-        self._defaults = game.defaults
+        self._defaults, self._by_population = game.defaults, isinstance(game, Populations)
 
     def __call__(self, name: str, value: Any, otherwise: Any = ...) -> Any:
-        value = self._defaults.get(name, otherwise) if value is None else value
+        default = self._defaults.get(name, otherwise)
+        if self._by_population and isinstance(value, Mapping) and isinstance(default, Mapping):
+            return {**default, **value}
+        value = default if value is None else value
         if value is ...:
             raise TypeError(f"{name} is required, since this game has no default for it")
         return value
@@ -199,7 +207,7 @@ class _Given:
 
 def _require_memory(game: DiscreteGame, steps: int) -> None:
     links = game.links
-    require_memory(links.size, links.count, steps, on_line=len(links.lattice or ()) == 1)
+    require_memory(links.size, links.count, steps, on_line=links.on_line)
 
 
 def _mesh(game: DiscreteGame, scheme: Any, horizon: Any, steps: Any) -> TimeMesh:
@@ -213,6 +221,9 @@ def _mesh(game: DiscreteGame, scheme: Any, horizon: Any, steps: Any) -> TimeMesh
 
 
 def _initial(game: DiscreteGame, initial: Any) -> Floats:
+    if isinstance(game, JointGame):
+        crowds = game.read_each(_initial, game.space.split(initial, "initial"))
+        return crowds * np.repeat(game.masses, game.space.common.size)
     theta = game.space.distribution(initial, "initial", may_be_empty=game.inflow is not None)
     if game.exits and game.space.grid and theta.any():
         theta[game.exits.states] = 0.0
@@ -223,8 +234,16 @@ def _initial(game: DiscreteGame, initial: Any) -> Floats:
 
 
 def _terminal(game: DiscreteGame, terminal: Any, coupling: Any) -> tuple[Floats, WholeCost | None]:
+    if isinstance(game, JointGame):
+        costs = game.read_each(_terminal_cost, game.space.split(terminal, "terminal", 0.0))
+        return costs, read_whole(coupling, "terminal_coupling", game.space, timed=False)
+    function = validation.optional_function(coupling, "terminal_coupling")
+    shared = None if function is None else WholeCost(function, "terminal_coupling", game.space)
+    return _terminal_cost(game, terminal), shared
+
+
+def _terminal_cost(game: DiscreteGame, terminal: Any) -> Floats:
     cost = game.space.field(terminal, "terminal")
     if game.exits:
         cost[game.exits.states] = game.exits.cost
-    function = validation.optional_function(coupling, "terminal_coupling")
-    return cost, None if function is None else WholeCost(function, "terminal_coupling", game.space)
+    return cost

@@ -17,6 +17,7 @@ from fastmfg._games.game import Game
 from fastmfg._results.solution import ConvergenceError, Solution
 from fastmfg._solve import solve
 from fastmfg._states.named_space import NamedSpace
+from fastmfg._states.stacked import StackedSpace
 from fastmfg._support import validation
 from fastmfg._support.executors import Workers, workers_of
 from fastmfg._support.extras import require
@@ -114,6 +115,10 @@ def _solve_warm(
 
 
 def _fits(solution: Solution, game: Game) -> bool:
+    spaces = solution._space, game._space
+    mine, theirs = (set(x.names) if isinstance(x, StackedSpace) else None for x in spaces)
+    if mine != theirs:
+        return False
     if solution.grid and game.grid:
         return solution.grid.ndim == game.grid.ndim
     if isinstance(game._space, NamedSpace):

@@ -57,8 +57,10 @@ def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
     """
     if isinstance(game, EconomicGame):
         search = functools.partial(_economy_faults, game._economy().economy())
+        masses = np.ones(1)
     else:
-        search = functools.partial(_faults, discretise(game))
+        discrete = discretise(game)
+        search, masses = functools.partial(_faults, discrete), np.array(discrete.masses)
     space = game._space
     samples, generator = validation.count(samples, "samples"), np.random.default_rng(seed)
     found: dict[str, Counterexample] = {}
@@ -70,7 +72,8 @@ def check(game: Game, *, samples: int = 100, seed: int = 0) -> Report:
             weights[1] = weights[0]
             pair = generator.integers(weights.shape[1], size=2)
             weights[1, pair] = weights[0, pair].sum() * generator.dirichlet((1, 1))
-        theta = weights / weights.sum(axis=1, keepdims=True)
+        crowds = weights.reshape(2, len(masses), -1)
+        theta = (masses[:, None] * crowds / crowds.sum(axis=2, keepdims=True)).reshape(2, -1)
         try:
             with np.errstate(all="ignore"):
                 faults = search(u, theta, times)

@@ -17,8 +17,8 @@ from fastmfg._support.vectors import peaks
 from fastmfg.kernels.equations import nudge, secant
 from fastmfg.kernels.jit import Floats
 
-# Elements per call of an elementwise function: its temporaries then stay in cache.
-_CHUNK = 32_768
+#: Elements per call of an elementwise function: its temporaries then stay in cache.
+CHUNK = 32_768
 
 #: The relative step of one-sided differences: near the root of the rounding error.
 FINENESS = 1e-7
@@ -162,9 +162,9 @@ class LocalCost(_Cost):
         """The cost at each entry of θ (time, state), and its derivative in θ."""
         scale = 1.0 / self.space.volume
         if self.uniform:
-            length, width = _CHUNK, 1
+            length, width = CHUNK, 1
         else:
-            length, width = max(_CHUNK // theta.shape[1], 1) * theta.shape[1], theta.shape[1]
+            length, width = max(CHUNK // theta.shape[1], 1) * theta.shape[1], theta.shape[1]
         shape = (-1, width) if width > 1 or not self.uniform else (-1,)
         theta, value = theta.reshape(-1), value.reshape(-1)
         scratch = np.empty(min(length, len(theta)))

@@ -82,11 +82,13 @@ class GridScheme(QuadraticGame):
     def _scales_rates(self) -> bool:
         return self.motion.congestion is not None or self._exponent != 2
 
-    def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
+    def evaluate(
+        self, terms: Terms, at: Point, derivatives: bool = True, slowing: Floats | None = None
+    ) -> None:
         if self._scales_rates:
-            self._evaluate_scaled(terms, at, derivatives)
+            self._evaluate_scaled(terms, at, derivatives, slowing)
         else:
-            super().evaluate(terms, at, derivatives)
+            super().evaluate(terms, at, derivatives, slowing)
         if drift := self._varying_drift:
             self._add_drift(terms, at, drift)
 
@@ -100,7 +102,9 @@ class GridScheme(QuadraticGame):
         if terms.wants_rates:
             terms.rates += rates
 
-    def _evaluate_scaled(self, terms: Terms, at: Point, derivatives: bool) -> None:
+    def _evaluate_scaled(
+        self, terms: Terms, at: Point, derivatives: bool, slowing: Floats | None
+    ) -> None:
         self._crowd_costs(terms, at.theta, derivatives)
         links, q, descent = self.links, self._exponent, np.empty(at.u.shape)
         run(squared_descent, at.u.size, links.blocks, links.ends, self.mobility(), at.u, descent)
@@ -110,6 +114,8 @@ class GridScheme(QuadraticGame):
         if self.motion.congestion:
             resistance, growth = self._congestion_at(at.theta, terms.times)
             factor /= resistance
+        if slowing is not None:
+            factor /= slowing
         self.add_edges(terms, at, factor)
         if at.smoothing and q != 2:
             terms.h -= factor * at.smoothing**2 / q
@@ -188,6 +194,7 @@ class GridScheme(QuadraticGame):
                 rooms[k].space.size,
                 error=ratio and ratio ** (2 if self.motion.exponential else 1),
                 spread=home.refine,
+                nearest=home.nearest,
             )
             levels.append(level)
         return levels

@@ -124,6 +124,8 @@ class CoarseLevel:
     error: float | None
     #: From these states to the original's, where that is a plain interpolation.
     spread: Refine | None = None
+    #: Finds the closest state here to each of the original's, and the reverse.
+    nearest: Callable[[], tuple[Ints, Ints]] | None = None
 
     def gather(self, theta: Floats) -> Floats:
         """A distribution of the original on these states, with the same mass."""
@@ -142,6 +144,8 @@ class DiscreteGame(Protocol):
     inflow: Floats | None = None
     #: Whether the rates are known to be continuous in u. If not, the verdict looks harder.
     continuous: bool = False
+    #: Of each population. The states fall into equal parts, one for each, that no edge joins.
+    masses: tuple[float, ...] = (1.0,)
 
     def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
         """Fill `terms`, or raise `CostError` if a user's function refuses the point."""
@@ -156,6 +160,13 @@ class DiscreteGame(Protocol):
         terms = Terms.allocate(self.links, times)
         self.evaluate(terms, at, derivatives)
         return terms
+
+    def by_population(self, x: Floats) -> Floats:
+        """A view of (..., states) as (..., populations, states of one)."""
+        return x.reshape(*x.shape[:-1], len(self.masses), -1)
+
+    def population_of(self, states: Ints) -> Ints:
+        return states // (self.space.size // len(self.masses))
 
     def inflow_at(self, times: Floats) -> Floats | None:
         """`inflow` as one row, or one for each time if it varies."""

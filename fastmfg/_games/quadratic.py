@@ -88,9 +88,21 @@ class QuadraticGame(DiscreteGame):
         twin._demand = copy.copy(self._demand)
         return twin
 
-    def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
+    @property
+    def exponent(self) -> float:
+        return self._exponent
+
+    @property
+    def takes_congestion(self) -> bool:
+        """Whether the chosen rates are in proportion to the mobility."""
+        return not self._sharpness and self._rates.cap is None
+
+    def evaluate(
+        self, terms: Terms, at: Point, derivatives: bool = True, slowing: Floats | None = None
+    ) -> None:
+        """`slowing` is a further congestion in each state, which counts as fixed."""
         self._crowd_costs(terms, at.theta, derivatives)
-        self.add_edges(terms, at)
+        self.add_edges(terms, at, None if slowing is None else 1 / slowing)
 
     def edges(self) -> Floats:
         return self._rates.base + self._rates.mobility
@@ -101,7 +113,7 @@ class QuadraticGame(DiscreteGame):
     def mobility(self) -> Floats:
         return self._rates.mobility
 
-    def forced_rates(self) -> Floats | None:
+    def forced_rates(self) -> Floats:
         return self._rates.base
 
     def quadratic(self) -> Quadratic | None:
@@ -118,10 +130,8 @@ class QuadraticGame(DiscreteGame):
         (coupling, interaction, potential), readings = self.costs, {}
         if coupling:
             readings["coupling"] = witness.read_local(coupling, theta)
-        if interaction and interaction.varies:
-            readings["interaction"] = witness.read_whole(interaction.in_time, theta, times)
-        elif interaction:
-            readings["interaction"] = witness.read_whole(interaction, theta)
+        if interaction:
+            readings["interaction"] = witness.read_interaction(interaction, theta, times)
         for schedule in (potential, self._demand):
             if schedule and schedule.varies:
                 readings[schedule.name] = schedule.reading(times)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from fastmfg._games.costs import LocalCost
+from fastmfg._games.costs import Interaction, LocalCost
 from fastmfg._support.functions.reading import ChangedError, Reading, uneven_crowd
 from fastmfg.kernels.jit import Floats
 
@@ -25,9 +25,12 @@ class Witness:
         self._readings = readings
 
     def refuse_if_changed(self, wanted: str, names: Collection[str] | None = None) -> None:
-        """Raise if one of the named functions has changed; by default, if any has."""
+        """Raise if one of the named functions has changed; by default, if any has.
+
+        A function's name may go on to say whose it is.
+        """
         for name, reading in self._readings.items():
-            if (names is None or name in names) and reading.has_changed():
+            if (names is None or name.startswith(tuple(names))) and reading.has_changed():
                 raise ChangedError(
                     f"{wanted} needs the game as it was solved, but the function {name} has "
                     "changed since: a variable or array that it reads has other values now. "
@@ -52,6 +55,10 @@ def read_whole(
     if times is None:
         return _read(function, crowds)
     return _read(function, crowds, times[[*_spread(0, len(times) - 1, len(crowds) - 1), 0]])
+
+
+def read_interaction(cost: Interaction, theta: Floats, times: Floats) -> Reading:
+    return read_whole(cost.in_time, theta, times) if cost.varies else read_whole(cost, theta)
 
 
 def _read(function: Callable[..., Floats], *arguments: Floats) -> Reading:

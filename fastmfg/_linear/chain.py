@@ -1,4 +1,4 @@
-"""Exact sweeps on a path or a ring."""
+"""Exact sweeps on a path or a ring, or on one for each population."""
 
 import numpy as np
 
@@ -15,17 +15,20 @@ _MOST_SEGMENTS = 16
 
 class ChainSweeper(Sweeper):
     def _factor(self) -> None:
-        steps, size = len(self.steps.rates), self.links.size
+        steps, chains = len(self.steps.rates), len(self.links.parts) or 1
+        size, pivots = self.links.size // chains, self._take("pivots", steps, self.links.size)
         segments = max(min(workers(steps * size), size // _SHORTEST_SEGMENT, _MOST_SEGMENTS), 1)
         self._work = steps * size if segments > 1 else 0
-        self._factors = ChainFactors(
-            cuts=np.arange(segments + 1) * size // segments,
-            pivots=self._take("pivots", steps, size),
-            joints=np.empty((steps, segments, segments)),
-        )
-        self._spike, self._borders = self._take("spike", size), np.empty((segments, 8))
-        run(factor_chain, steps * size, self.steps, self._factors)
+        cuts = np.arange(segments + 1) * size // segments
+        self._factors = [
+            ChainFactors(cuts + chain * size, pivots, joints=np.empty((steps, segments, segments)))
+            for chain in range(chains)
+        ]
+        self._spike, self._borders = self._take("spike", self.links.size), np.empty((segments, 8))
+        for factors in self._factors:
+            run(factor_chain, steps * size, self.steps, factors)
 
     def sweep(self, y: Floats, forward: bool) -> None:
         scratch = self._spike, self._borders
-        run(sweep_chain, self._work, self.steps, self._factors, y, forward, *scratch)
+        for factors in self._factors:
+            run(sweep_chain, self._work, self.steps, factors, y, forward, *scratch)

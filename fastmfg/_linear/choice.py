@@ -11,9 +11,11 @@ from fastmfg._linear.elimination import EliminationSweeper
 from fastmfg._linear.guarded import GuardedSweeper
 from fastmfg._linear.multigrid import MultigridSweeper
 from fastmfg._linear.pattern import full_pattern
+from fastmfg._linear.stacked import StackedSweeper
 from fastmfg._linear.sweeper import Sweeper
 from fastmfg._states.coarse_grids import has_thin_walls
 from fastmfg._states.links import Links
+from fastmfg._states.stacked import StackedLinks
 from fastmfg._support.vectors import Workspace
 
 _log = logging.getLogger("fastmfg")
@@ -44,14 +46,24 @@ def _is_open_room(links: Links) -> bool:
     return not has_thin_walls(free)
 
 
+def _fills_box(links: Links) -> bool:
+    return bool(links.lattice) or _is_open_room(links)
+
+
 def choose_sweeper(links: Links, steps: int, workspace: Workspace, name: str) -> Sweeper:
     def log(choice: str) -> None:
         _log.debug("%s sweeps on %d states: %s", name, links.size, choice)
 
-    if links.lattice and len(links.lattice) == 1:
+    if links.on_line:
         log("Thomas solves, since the states form a path or a ring")
         return ChainSweeper(links, workspace, name)
-    if links.lattice or _is_open_room(links):
+    # On any other graph, one sweeper serves all populations in fewer calls.
+    if isinstance(links, StackedLinks) and any(map(_fills_box, links.parts)):
+        parts = [
+            choose_sweeper(x, steps, workspace, f"{name} {k}") for k, x in enumerate(links.parts)
+        ]
+        return StackedSweeper(links, workspace, name, parts)
+    if _fills_box(links):
         log("geometric multigrid, since the states fill a box")
         return GuardedSweeper(links, workspace, name, MultigridSweeper(links, workspace, name))
     graph = links.size + links.count

@@ -51,6 +51,8 @@ def bare_pattern(links: Links) -> Pattern:
 
 def _estimate_work(links: Links) -> float:
     """A cheap guess, so that ordering is never tried on a graph whose factors are nearly dense."""
+    if links.parts:
+        return sum(map(_estimate_work, links.parts))
     graph = links.pattern
     if links.size <= _FEW_STATES or links.count <= _TREE_LINKS * links.size:
         return 0.0
@@ -73,7 +75,7 @@ def _estimate_work(links: Links) -> float:
 
 
 def _elimination_order(links: Links) -> Ints:
-    if links.size <= _UNORDERED_STATES or (links.lattice and len(links.lattice) == 1):
+    if links.size <= _UNORDERED_STATES or links.on_line:
         return np.arange(links.size)
     # SuperLU's minimum-degree ordering is only exposed through a factorisation.
     graph = links.pattern

@@ -1,5 +1,7 @@
 """One player against a given crowd: best responses, and exploitability."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastmfg._games.protocol import Mixing
@@ -57,7 +59,20 @@ def follow_rates(
             return
 
 
-def exploitability(problem: TerminalProblem, state: Floats, mixing: Mixing | None = None) -> float:
+class Savings(NamedTuple):
+    """For each population, the mean cost that a player could save, and the mass of its players."""
+
+    each: Floats
+    players: Floats
+
+    @property
+    def mean(self) -> float:
+        return float(self.each @ self.players / (self.players.sum() or 1.0))
+
+
+def exploitability(
+    problem: TerminalProblem, state: Floats, mixing: Mixing | None = None
+) -> Savings:
     """The mean cost saved by a best response to the crowd that the state's own rates produce.
 
     It is below zero only if those rates are better than any that players can choose.
@@ -76,18 +91,20 @@ def exploitability(problem: TerminalProblem, state: Floats, mixing: Mixing | Non
         paid = state[0].copy()
         respond_best(sweeps, state, Deformation())
     except CostError:  # this crowd leaves the domain of the costs
-        return np.inf
-    saved, rounding = _mean(problem, paid - state[0]), _ROUNDING * _mean(problem, np.abs(paid))
-    return 0.0 if -rounding <= saved < 0 else saved
+        return Savings(np.full(len(problem.game.masses), np.inf), np.array(problem.game.masses))
+    players, saved, size = (
+        _total(problem, x) for x in (np.ones(paid.shape), paid - state[0], np.abs(paid))
+    )
+    saved[(-_ROUNDING * size <= saved) & (saved < 0)] = 0.0
+    return Savings(saved / np.where(players > 0, players, 1.0), players)
 
 
-def _mean(problem: TimeProblem, u: Floats) -> float:
-    """The mean of u over all players, each at the time of entering."""
-    total, mass = problem.initial @ u[0], problem.initial.sum()
+def _total(problem: TimeProblem, u: Floats) -> Floats:
+    """The sum of u over each population's players, each at the time of entering."""
+    total = problem.initial * u[0]
     if (inflow := problem.inflow) is not None:
-        total += problem.mesh.flow_step @ (problem.mesh.stage_u(u) * inflow).sum(axis=1)
-        mass += (problem.mesh.flow_step * inflow.sum(axis=1)).sum()
-    return float(total / (mass or 1.0))
+        total += problem.mesh.flow_step @ (problem.mesh.stage_u(u) * inflow)
+    return problem.crowds(total).sum(axis=1)
 
 
 def _with_fixed_rates(

@@ -18,6 +18,7 @@ from fastmfg._support.threads import run
 from fastmfg._support.vectors import Workspace, clear
 from fastmfg.kernels import equations, operators, vectors
 from fastmfg.kernels.jit import Floats
+from fastmfg.kernels.stacked import add_rows
 
 
 class Equations(abc.ABC):
@@ -85,9 +86,9 @@ class Equations(abc.ABC):
             self.links.apply(operators.transport, terms.crowding, stage, step, out_theta[1:])
         if terms.far:
             h, far_flow = terms.far(stage)
-            out_u[:-1] += sign * mesh.value_step[:, None] * h
+            run(add_rows, h.size, sign * mesh.value_step, h, out_u[:-1])
             if far_flow is not None and out_theta is not None:
-                out_theta[1:] += sign * mesh.flow_step[:, None] * far_flow
+                run(add_rows, h.size, sign * mesh.flow_step, far_flow, out_theta[1:])
 
     def react(self, u: Floats, out_theta: Floats) -> None:
         """out_theta -= B u."""

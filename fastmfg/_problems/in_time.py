@@ -12,6 +12,7 @@ from fastmfg._games.protocol import CoarseLevel, DiscreteGame
 from fastmfg._problems.schemes import TimeMesh
 from fastmfg._states.links import reached_from
 from fastmfg._support.threads import run
+from fastmfg._support.vectors import rows
 from fastmfg.kernels.equations import scale_rows
 from fastmfg.kernels.jit import Flags, Floats
 
@@ -42,9 +43,15 @@ class TimeProblem(abc.ABC):
 
     @functools.cached_property
     def totals(self) -> Floats:
-        """The mass after each step, counting those who have left."""
-        arriving = 0.0 if self.inflow is None else self.inflow.sum(axis=1)
-        return round(self.initial.sum()) + np.cumsum(arriving * self.mesh.flow_step)
+        """The mass in each of the `crowds` after the first, counting those who have left."""
+        game, steps = self.game, self.mesh.flow_step[:, None]
+        start = np.where(game.by_population(self.initial).any(axis=-1), game.masses, 0.0)
+        arriving = 0.0 if self.inflow is None else game.by_population(self.inflow).sum(axis=-1)
+        return (start + np.cumsum(arriving * steps, axis=0)).ravel()
+
+    def crowds(self, theta: Floats) -> Floats:
+        """A view of θ with one row for each time and population."""
+        return rows(self.game.by_population(theta))
 
     def state(self, u: Floats, theta: Floats) -> Floats:
         """The state with these paths, but the problem's own boundary data."""
@@ -61,7 +68,7 @@ class TimeProblem(abc.ABC):
             state[0][:, exits.states] = exits.cost
 
     def restore_mass(self, state: Floats) -> None:
-        run(scale_rows, state[1].size, self.totals, state[1, 1:])
+        run(scale_rows, state[1].size, self.totals, self.crowds(state[1, 1:]))
 
     def reachable(self) -> Flags:
         """Which states can ever hold players."""
@@ -74,9 +81,11 @@ class TimeProblem(abc.ABC):
 
     def even_crowd(self) -> Floats:
         """The uniform distribution on the reachable states."""
-        open_box = self.game.space.grid and self.game.links.lattice
+        open_box = self.game.space.grid and self.game.links.on_lattice
         spread = np.ones(len(self.initial)) if open_box else self.reachable().astype(float)
-        return spread / max(spread.sum(), 1.0)
+        for crowd, mass in zip(self.crowds(spread), self.game.masses, strict=True):
+            crowd *= mass / max(crowd.sum(), 1.0)
+        return spread
 
     @abc.abstractmethod
     def cold_start(self) -> Floats: ...

@@ -82,10 +82,10 @@ def _separates(problem: PlanningProblem, cost: Floats) -> bool:
 
 def describe_components(game: DiscreteGame, theta: Floats) -> str:
     """What to tell the user about k in a stationary game whose graph falls apart."""
-    if game.links.lattice and game.space.grid:
+    if game.links.on_lattice and game.space.grid:
         return ""
     count, part = connected_components(game.links.matrix(game.edges()), connection="weak")
-    if count == 1:
+    if count == len(game.masses):
         return ""
     remark = f"the game has {count} separate components"
     empty = np.flatnonzero(np.bincount(part, theta) < 1e-12)

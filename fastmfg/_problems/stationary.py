@@ -4,6 +4,7 @@
 
 A state is a (2, 1, d) array. Without exits θ has mass 1 and k follows from the state; with a
 discount, the true value is then u + k/ρ. With exits k is 0. A weak solution has h ≥ k where θ = 0.
+With several populations, all this holds for each of them.
 """
 
 import functools
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from fastmfg._games.protocol import CoarseLevel, DiscreteGame, Point, Terms
+from fastmfg._problems.populations import PerPopulation
 from fastmfg._states.links import reached_from
 from fastmfg.kernels.jit import Flags, Floats, Ints
 
@@ -29,6 +31,10 @@ class StationaryProblem:
     game: DiscreteGame
     #: States whose cost is infinite. `game` has no way into them, and treats them as exits.
     doomed: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+
+    @functools.cached_property
+    def populations(self) -> PerPopulation:
+        return PerPopulation(self.game)
 
     @property
     def ergodic(self) -> bool:
@@ -48,20 +54,18 @@ class StationaryProblem:
     def impose_data(self, state: Floats) -> None:
         if exits := self.game.exits:
             state[0, 0, exits.states], state[1, 0, exits.states] = exits.cost, 0.0
-        else:
-            state[1] /= state[1].sum()
+        self.populations.restore_mass(state[1, 0])
 
     def centred(self, state: Floats) -> Floats:
         """u without the constant that k stands for, whose rounding could swallow the costs."""
-        u, theta = state[:, 0]
-        if self.game.exits:
+        (u, theta), populations = state[:, 0], self.populations
+        if not populations.closed.any():
             return u
-        u = u - u[np.argmax(theta)]
-        return u - theta @ u / theta.sum()
+        u = u - populations.level(u[populations.highest(theta)])
+        return u - populations.level(populations.means(u, theta))
 
     def cold_start(self) -> Floats:
-        size = self.shape[2]
-        return self.state(np.zeros(size), np.full(size, 1 / size))
+        return self.state(np.zeros(self.shape[2]), self.populations.even())
 
     @property
     def times(self) -> Floats:
@@ -83,49 +87,74 @@ class StationaryProblem:
     @functools.cached_property
     def flat_terms(self) -> Terms:
         """The terms at a flat u and a uniform θ, which show the game's scales."""
-        even = np.full(self.shape[1:], 1 / self.shape[2])
+        even = self.populations.even()[None]
         return self.game.terms(Point(0 * even, even, even), NO_TIME, derivatives=True)
 
-    @functools.cached_property
+    @property
     def weak(self) -> bool:
         """Whether some states can stay empty at a cost above k; else h - ρu = k holds in all."""
-        game, links = self.game, self.game.links
-        if not self.ergodic:
-            return False
+        return bool(self.weak_populations.any())
+
+    @functools.cached_property
+    def weak_populations(self) -> Flags:
+        game, links, populations = self.game, self.game.links, self.populations
+        none = np.zeros(len(populations.closed), bool)
+        if game.discount or not populations.closed.any():
+            return none
         idle = self.flat_terms.rates[0]
-        if game.space.grid and links.lattice and (idle[:, links.used] > 0).all():
-            return False
+        if game.space.grid and links.on_lattice and (idle[:, links.used] > 0).all():
+            return none
         part = connected_components(links.matrix(idle), connection="strong")[1]
-        return len(np.unique(part[~self.deserted])) > 1 or self._tempts(self.deserted)
+        inhabited = np.flatnonzero(~self.deserted)
+        firsts = inhabited[np.unique(part[inhabited], return_index=True)[1]]
+        split = np.bincount(populations.of(firsts), minlength=len(none)) > 1
+        return populations.closed & (split | self._tempts(self.deserted))
 
     @functools.cached_property
     def deserted(self) -> Flags:
         """The exits, and the states that players are forced out of with no way back."""
         game, links, forced = self.game, self.game.links, self.game.forced_rates()
-        if game.exits or forced is None or not forced.any() or game.space.grid:
+        closed = self.populations.closed
+        if not closed.any() or forced is None or not forced.any() or game.space.grid:
             return self.exits
         part = connected_components(links.matrix(game.edges()), connection="strong")[1]
         leaking = np.zeros(links.size, bool)
         leaking[links.ends[(forced > 0) & (part[links.ends] != part[links.ends[::-1]])]] = True
         deserted = _leading_to(links.matrix(forced), leaking)
         # With a discount, nothing keeps players from choosing to pass through such states.
-        return self.exits if game.discount and self._tempts(deserted) else deserted
+        shunned = closed & ~self._tempts(deserted) if game.discount else closed
+        return self.exits | (deserted & self.populations.spread(shunned))
 
-    def _tempts(self, states: Flags) -> bool:
-        """Whether some edge enters these states from outside."""
-        ends = self.game.links.ends
-        return bool(((self.game.edges() > 0) & ~states[ends] & states[ends[::-1]]).any())
+    def _tempts(self, states: Flags) -> Flags:
+        """For each population, whether some edge enters these states from outside."""
+        ends, populations = self.game.links.ends, self.populations
+        entering = (self.game.edges() > 0) & ~states[ends] & states[ends[::-1]]
+        return np.isin(np.arange(len(populations.closed)), populations.of(ends[entering]))
 
     def slowest_rate(self, theta: Floats, pace: float) -> float:
         """The inverse of the time over which errors add up, as far as the game shows it."""
-        game = self.game
+        game, populations, slowest = self.game, self.populations, pace
+        if game.discount:
+            return game.discount
         if game.inflow is not None:
             # By Little's law this is the mean stay; where nobody is, it may be far longer.
-            return game.discount or 1e-4 * min(pace, game.inflow.sum() / max(theta.sum(), 1e-100))
-        if game.discount or game.space.grid:
-            return game.discount or pace
+            turnover = populations.sums(game.inflow) / np.maximum(populations.sums(theta), 1e-100)
+            slowest = 1e-4 * turnover[~populations.closed].min(initial=pace)
+        if game.space.grid or not populations.closed.any():
+            return slowest
         idle = self.flat_terms.rates
-        return max(idle[idle > 0].min(initial=pace), 1e-12 * pace)
+        return min(slowest, max(idle[idle > 0].min(initial=pace), 1e-12 * pace))
+
+    def throughput(self, flow: Floats) -> Floats:
+        """How many of each population leave by a door for each who enters; 1 if it is closed."""
+        exits, inflow, populations = self.game.exits, self.game.inflow, self.populations
+        if exits is None or inflow is None:
+            return np.ones(len(populations.closed))
+        doors = exits.states[exits.door < len(exits.names)]
+        leaving = np.bincount(populations.of(doors), flow[doors], len(populations.closed))
+        return np.where(
+            populations.closed, 1.0, leaving / np.maximum(populations.sums(inflow), 1e-300)
+        )
 
     def balance(self, state: Floats) -> None:
         """Scale a nearly stationary θ, within its error, so that as many leave as enter."""
@@ -134,23 +163,22 @@ class StationaryProblem:
             return
         for _ in range(50):  # rates may depend on θ
             flow = game.terms(Point(state[0], state[1], state[1]), NO_TIME).flow
-            ratio = game.inflow.sum() / flow[0, self.exits].sum()
-            if not 1e-14 < abs(ratio - 1) < 1e-6:
+            ratio = self.populations.sums(game.inflow) / self.populations.sums(flow[0] * self.exits)
+            near = (np.abs(ratio - 1) > 1e-14) & (np.abs(ratio - 1) < 1e-6)
+            if not near.any():
                 break
-            state[1] *= ratio
+            state[1] *= self.populations.spread(np.where(near, ratio, 1.0))
 
 
 def stationary_problem(game: DiscreteGame) -> StationaryProblem:
     """Refuse a game in which not all who enter can leave, and set its dead ends apart."""
     game.inflow_at(NO_TIME)  # refuses one that varies
-    if game.exits and game.inflow is None:
-        raise ValueError("a stationary game with exits needs inflow, or it is empty")
     problem = StationaryProblem(game)
+    _refuse_one_way(game, problem.populations)
     if game.inflow is None:
         return problem
-    if not game.exits:
-        raise ValueError("a stationary game with inflow needs exits, or its mass grows for ever")
-    trapped = _never_sure_to_reach(game, problem.exits)
+    goals = problem.exits | problem.populations.spread(problem.populations.closed)
+    trapped = _never_sure_to_reach(game, goals)
     if (stuck := trapped & (game.inflow > 0)).any():
         raise ValueError(
             f"inflow enters {game.space.describe(int(np.argmax(stuck)))}, from which no path "
@@ -159,8 +187,8 @@ def stationary_problem(game: DiscreteGame) -> StationaryProblem:
     if game.discount or not trapped.any():
         return problem
     # Nobody can be in a dead end, so its costs are those of an empty state, and are paid for ever.
-    dead = ~_leading_to(game.links.matrix(game.edges()), problem.exits)
-    crowd = np.where(trapped, 0.0, 1 / len(dead))[None]
+    dead = ~_leading_to(game.links.matrix(game.edges()), goals)
+    crowd = np.where(trapped, 0.0, problem.populations.even())[None]
     costs = game.terms(Point(0 * crowd, crowd, crowd), NO_TIME).h[0]
     if (gaining := dead & (costs < 0)).any():
         raise ValueError(
@@ -168,8 +196,19 @@ def stationary_problem(game: DiscreteGame) -> StationaryProblem:
             "an exit, so players would stay for ever; give the game a discount"
         )
     free = dead & ~_leading_to(game.links.matrix(_forced(game)), costs > 0)
-    doomed = np.flatnonzero(_never_sure_to_reach(game, problem.exits | free))
+    doomed = np.flatnonzero(_never_sure_to_reach(game, goals | free))
     return StationaryProblem(game.without(doomed, np.flatnonzero(free)), doomed)
+
+
+def _refuse_one_way(game: DiscreteGame, populations: PerPopulation) -> None:
+    entering = np.zeros(game.space.size) if game.inflow is None else game.inflow
+    for k in np.flatnonzero(populations.closed == (populations.sums(entering) > 0)):
+        with game.space.naming(int(k)):
+            raise ValueError(
+                "a stationary game with inflow needs exits, or its mass grows for ever"
+                if populations.closed[k]
+                else "a stationary game with exits needs inflow, or it is empty"
+            )
 
 
 def _forced(game: DiscreteGame) -> Floats | float:

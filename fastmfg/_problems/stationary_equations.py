@@ -6,7 +6,7 @@ import numpy as np
 
 from fastmfg._games.protocol import Mixing, Terms
 from fastmfg._linear.choice import choose_sweeper
-from fastmfg._problems.best_response import Settling, exploitability
+from fastmfg._problems.best_response import Savings, Settling, exploitability
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.schemes import TimeMesh
@@ -25,40 +25,47 @@ class StationaryEquations:
             self.links, NO_TIME, workspace, self.defect[:1], self.defect[1:]
         )
         self.sweeper = choose_sweeper(self.links, 1, workspace, "rest")
-        self.k = self.barrier = self.leaving = 0.0
+        self.barrier, populations = 0.0, problem.populations
+        #: The k of each state's population, and each population's `StationaryProblem.throughput`.
+        self.k, self.throughput = np.zeros(1), np.ones(len(populations.masses))
         self.sweep_count = 0
         # The largest sizes come from the game, so that no wild iterate can excuse its own errors.
-        flat, uniform = problem.flat_terms, np.full(self.links.size, 1 / self.links.size)
-        costs = flat.h[0] - (0.0 if self.game.exits else flat.h.mean())
-        self.largest_cost = self._cost_size(flat, costs, uniform) + 1e-4 * np.abs(flat.h).mean()
-        mobility = max(flat.curvature.sum(), self.game.mobility().sum() / self.links.size)
+        flat, uniform = problem.flat_terms, populations.even()
+        costs = flat.h[0] - populations.level(populations.means(flat.h[0], uniform))
+        largest = self._cost_sizes(flat, costs, uniform)
+        largest += 1e-4 * populations.means(np.abs(flat.h[0]), uniform)
+        bend = flat.curvature.sum() / populations.masses.sum()
+        mobility = max(bend, self.game.mobility().sum() / self.links.size)
         if self.game.exits and self.game.inflow is not None:
-            self.largest_cost += (
-                np.ptp(self.game.exits.cost) + self.largest_cost * self.game.inflow.sum()
-            )
+            largest *= 1 + populations.sums(self.game.inflow) / populations.masses
+            largest += np.ptp(self.game.exits.cost) * ~populations.closed
+        self.largest_cost = float(largest.max())
         speed = flat.rates.sum() / self.links.size + math.sqrt(mobility * self.largest_cost)
         #: The game's natural sizes: a slow rate, a cost per unit of time, and a value.
         self.pace = min(1.0, self.game.discount + speed) if speed > 1e-30 else 1.0
         self.cost_size = self.u_size = 1.0
         #: Costs below this are not told apart, for when the crowd's own cancel to nothing.
         self.least_cost = max(1e-3 * min(self.largest_cost, 1.0), 1e-100)
+        #: The same for each population, down to where rounding in the others would show.
+        self.least_costs = np.clip(1e-3 * largest, 1e-6 * self.least_cost, self.least_cost)
 
     def evaluate(self, state: Floats, deformation: Deformation, derivatives: bool = True) -> None:
         game, (u, theta), (value, flow) = self.game, state[:, 0], self.defect
         deformation.evaluate(game, self.terms, state[0], state[1], derivatives)
         if game.discount:
             value -= game.discount * self.problem.centred(state)
-        if not game.exits:
-            self.k = (theta * value).sum() / theta.sum()
+        if (populations := self.problem.populations).closed.any():
+            self.k = populations.level(populations.means(value, theta))
             value -= self.k
         self.barrier = deformation.barrier / len(u)
         if self.barrier:
             flow -= self.barrier * u
             flow[self.problem.deserted] = 0.0
             # Under θ, the barrier's share of h - ρu averages to this.
-            value += 0.0 if game.exits else self.barrier * (~self.problem.deserted).sum()
+            inhabited = populations.sums(~self.problem.deserted)
+            value += populations.level(self.barrier * inhabited / populations.masses)
         if game.exits and game.inflow is not None:
-            self.leaving = game.exits.totals(flow[game.exits.states]).sum()
+            self.throughput = self.problem.throughput(flow)
             flow += game.inflow
             self.defect[:, game.exits.states] = 0.0
 
@@ -67,7 +74,7 @@ class StationaryEquations:
         u, theta = state[0, 0], np.abs(state[1, 0])
         weights = theta / max(theta.sum(), 1e-100)
         spread = weights @ np.abs(u - weights @ u)
-        costs = self._cost_size(self.terms, self.defect[0], theta) + self.pace * spread
+        costs = self._cost_sizes(self.terms, self.defect[0], theta).max() + self.pace * spread
         self.cost_size = max(min(costs, self.largest_cost), self.least_cost)
         self.u_size = self.cost_size / self.pace
 
@@ -77,6 +84,10 @@ class StationaryEquations:
         With a barrier it is smoothed, and vanishes where the two defects' product is the barrier.
         """
         value, mass = self.defect[0], scale * theta
+        if not self.barrier:  # in the other populations h - ρu = k holds even where nobody is
+            mass = np.where(
+                self.problem.populations.spread(self.problem.weak_populations), mass, np.inf
+            )
         least, slope = np.minimum(value, mass), (value <= mass).astype(float)
         if self.barrier:
             gap, lift = mass - value, self.barrier * scale
@@ -113,17 +124,19 @@ class StationaryEquations:
     def respond_best(self, state: Floats) -> None:
         """Move u towards h - ρu = k for a fixed θ, by ever longer steps of policy iteration."""
         game, u, value, settling = self.game, state[0, 0], self.defect[0], Settling(1e-13)
+        populations = self.problem.populations
         shifts = np.geomspace(1.0, 1e-2 if self.problem.weak else 1e-9, 40)
         # A free boundary may move by only one state in each step.
         for step in range(len(shifts) + (100 if self.problem.weak else 200 + len(u))):
             Deformation().evaluate(game, self.terms, state[0], state[1], derivatives=False)
             value -= game.discount * u
             # Constants change nothing, and those of the best state do not swallow small costs.
-            best = np.argmin(np.where(u == u.min(), value, np.inf))
-            value -= 0.0 if game.exits else value[best]
+            lowest = -u == populations.spread(populations.maxima(-u))
+            best = populations.highest(np.where(lowest, -value, -np.inf))
+            value -= populations.level(value[best])
             self.factor(game.discount + shifts[min(step, len(shifts) - 1)] * self.pace)
             change = self.sweep(value, False)
-            change -= 0.0 if game.exits else change[best] + u[best]
+            change -= populations.level(change[best] + u[best])
             u += change
             if settling.done(change, u):
                 break
@@ -137,11 +150,10 @@ class StationaryEquations:
             stakes += np.abs(terms.far(theta[None] * np.cos(np.arange(len(theta)) ** 2))[0][0])
         return stakes
 
-    def _cost_size(self, terms: Terms, value: Floats, theta: Floats) -> float:
-        costs = np.abs(value) + self.stakes(terms, theta)
-        return (theta * costs).sum() / max(theta.sum(), 1e-100)
+    def _cost_sizes(self, terms: Terms, value: Floats, theta: Floats) -> Floats:
+        return self.problem.populations.means(np.abs(value) + self.stakes(terms, theta), theta)
 
-    def exploitability(self, state: Floats, mixing: Mixing | None) -> float:
+    def exploitability(self, state: Floats, mixing: Mixing | None) -> Savings:
         """The saving over one long implicit step that ends in u; per unit of time if ergodic."""
         game, theta = self.game, state[1, 0]
         self.evaluate(state, Deformation(mixing=mixing), derivatives=False)
@@ -151,4 +163,5 @@ class StationaryEquations:
         mesh.times = NO_TIME
         problem = TerminalProblem(game, mesh, theta, u)
         saved = exploitability(problem, problem.state(u, theta), mixing)
-        return saved / horizon if self.problem.ergodic else saved
+        ergodic = self.problem.populations.closed & (not game.discount)
+        return saved._replace(each=saved.each / np.where(ergodic, horizon, 1.0))

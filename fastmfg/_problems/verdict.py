@@ -10,7 +10,7 @@ A state has converged if, to `tol` and in the game as stated,
 
 Defects are turned into errors of u and θ by solving the linearised equations for them. Unlike the
 defects, those do not grow with 1/δ². Errors of u count against local sizes, so that one very costly
-state excuses no other.
+state excuses no other. Each population has its own mass and its own sizes.
 """
 
 import abc
@@ -152,6 +152,8 @@ class TimeJudge(Judge):
         self._problem = sweeps.equations.problem
         #: The sizes that the last estimate took for u as a whole, and for θ at each time.
         self.u_size, self.theta_size = 1.0, np.ones(self._problem.shape[1])
+        #: (times, populations): `theta_size`, for each population.
+        self._crowd_sizes = self.theta_size[:, None]
         #: The size of each entry of u, where `u_size` does not serve for all.
         self._local: Floats | None = None
 
@@ -205,7 +207,7 @@ class TimeJudge(Judge):
 
     def size_of(self, u: Floats, theta: Floats) -> float:
         """The size of a move, relative to the estimated state."""
-        return _largest(self._relative(u), (self._inside(theta) / self.theta_size).max())
+        return _largest(self._relative(u), (self._inside(theta) / self._crowd_sizes).max())
 
     def error_after(self, u: Floats, theta: Floats) -> float:
         """The size of a move, or of what its change of θ does to u."""
@@ -225,13 +227,16 @@ class TimeJudge(Judge):
 
     def _mass_error(self, theta: Floats, move: Floats) -> float:
         """In the total, in the sign of θ, and in the mass that has left by each exit."""
-        totals, found = self._problem.totals, np.empty((2, len(theta) - 1))
-        run(vectors.sums_and_least, theta.size, theta[1:], found)
-        lost = np.abs(found[0] - totals)
-        if exits := self._problem.game.exits:
-            lost = np.maximum(lost, np.abs(exits.totals(move[1:, exits.states])).max(axis=1))
-        lost /= np.maximum(totals, self.theta_size[1:])
-        return _largest(lost.max(), (-found[1] / self.theta_size[1:]).max())
+        game, sizes = self._problem.game, self._crowd_sizes[1:]
+        totals, found = self._problem.totals.reshape(sizes.shape), np.empty((2, *sizes.shape))
+        crowds = self._problem.crowds(theta[1:])
+        run(vectors.sums_and_least, theta.size, crowds, found.reshape(2, -1))
+        whole = np.maximum(totals, sizes)
+        error = _largest((np.abs(found[0] - totals) / whole).max(), (-found[1] / sizes).max())
+        if exits := game.exits:
+            shares = move[1:, exits.states] / whole[:, game.population_of(exits.states)]
+            error = _largest(error, np.abs(exits.totals(shares)).max())
+        return error
 
     def _regret(self, state: Floats, move: Floats, tol: float) -> float:
         """How far u is from the best response to θ, searched for from u - `move`."""
@@ -273,27 +278,30 @@ class TimeJudge(Judge):
         return self._equations.workspace.take(f"krylov {k}", *self._problem.shape)
 
     def _inside(self, theta: Floats) -> Floats:
-        """The largest entry at each time, but for those who have left."""
-        exits = self._problem.game.exits
+        """Each population's largest entry at each time, but for those who have left."""
+        exits, split = self._problem.game.exits, self._problem.game.by_population
         if exits is None:
-            return peaks(theta)
+            return peaks(split(theta))
         left = theta[:, exits.states]
         theta[:, exits.states] = 0.0
-        largest = peaks(theta)
+        largest = peaks(split(theta))
         theta[:, exits.states] = left
         return largest
 
     def _take_sizes(self, state: Floats) -> None:
-        (u, theta), horizon = state, self._problem.mesh.horizon
-        self.theta_size = np.maximum(self._inside(theta), _CANCELLED / theta.shape[1])
+        (u, theta), horizon, game = state, self._problem.mesh.horizon, self._problem.game
+        thinnest = _CANCELLED * np.minimum(game.masses, 1.0) * len(game.masses) / theta.shape[1]
+        self._crowd_sizes = np.maximum(self._inside(theta), thinnest)
+        self.theta_size = self._crowd_sizes.max(axis=1)
         self.u_size, self._local = peaks(u).max(), None
         if self.u_size < _NEGLIGIBLE * horizon:
             self.u_size = max(self.u_size, _CANCELLED * min(self._stakes(theta), horizon), 1e-100)
             return
         # Sizes below what the crowd itself pays, or below 1, need not be told apart.
         some = slice(0, len(u) // 2 + 1, max(len(u) // 2, 1))
-        paid = np.einsum("ni,ni", theta[some], np.minimum(np.abs(u[some]), 1.0))
-        least = max(paid / (theta[some].sum() or 1.0), _NEGLIGIBLE * min(self.u_size, 1.0))
+        crowds, costs = map(game.by_population, (theta[some], np.minimum(np.abs(u[some]), 1.0)))
+        paid = np.einsum("npi,npi->p", crowds, costs) / np.maximum(crowds.sum(axis=(0, 2)), 1e-300)
+        least = max(paid.min(), _NEGLIGIBLE * min(self.u_size, 1.0))
         if self.u_size > _LENIENCE * least:
             self._local = self._sizes_on_the_way(u, least)
 
@@ -329,7 +337,8 @@ class StationaryJudge(Judge):
         equations, u, theta = self._equations, self._problem.centred(state), state[1, 0]
         equations.evaluate(state, deformation)
         equations.take_scales(state)
-        self._theta_size = max(np.abs(theta).max(), 1e-100)
+        populations = self._problem.populations
+        self._theta_size = populations.spread(np.maximum(populations.maxima(np.abs(theta)), 1e-100))
         self._costs, self._least = self._local_costs(u, theta)
         self._value = equations.defect[0].copy()
         if self._problem.weak or equations.barrier:
@@ -344,19 +353,20 @@ class StationaryJudge(Judge):
         error = _largest(_ratio(move, self._sizes), _ratio(self._drift, self._theta_size))
         return error / max(1 - equations.sweeper.contraction, 1e-3)
 
-    def _local_costs(self, u: Floats, theta: Floats) -> tuple[Floats, float]:
+    def _local_costs(self, u: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """The size of each state's cost per unit of time, and the least that is told apart."""
         equations, game = self._equations, self._problem.game
-        terms, weights = equations.terms, np.abs(theta) / max(np.abs(theta).sum(), 1e-100)
+        terms, populations = equations.terms, self._problem.populations
         beyond_k = equations.defect[0] + game.discount * u
         beyond_k -= game.links.generator(terms.rates, u[None])[0]
         own = np.abs(beyond_k + equations.k)
         costs = np.minimum(np.abs(beyond_k), own) if game.discount else np.abs(beyond_k)
         costs += _CANCELLED * own + equations.stakes(terms, theta)
-        least = max(weights @ costs, equations.least_cost)
+        least = np.maximum(populations.means(costs, np.abs(theta)), equations.least_costs)
         # All share one k, and its error; but with a discount or exits, a costly crowd need not
         # matter to other states.
-        return costs, least if self._problem.ergodic else min(least, 1.0)
+        ergodic = populations.closed & (not game.discount)
+        return costs, populations.spread(np.where(ergodic, least, np.minimum(least, 1.0)))
 
     def _u_sizes(self, u: Floats, shift: float) -> Floats:
         """The cost of one step from each state; the equations are factored for that step."""
@@ -368,7 +378,7 @@ class StationaryJudge(Judge):
     def _look_closely(self, state: Floats, tol: float) -> float:
         equations, problem, theta = self._equations, self._problem, state[1, 0]
         residual = _largest(
-            self._estimated, -theta.min() / self._theta_size, self._mass_error(theta)
+            self._estimated, (-theta / self._theta_size).max(), self._mass_error(theta)
         )
         residual = _largest(residual, self._aftereffect(state))
         shift, sizes = equations.pace, self._sizes
@@ -396,10 +406,9 @@ class StationaryJudge(Judge):
         return _ratio(equations.sweep(change, False), self._sizes)
 
     def _mass_error(self, theta: Floats) -> float:
-        game = self._problem.game
-        if game.inflow is None:
-            return abs(theta.sum() - 1)
-        return abs(self._equations.leaving / game.inflow.sum() - 1)
+        populations = self._problem.populations
+        kept = populations.sums(theta) / populations.masses
+        return np.abs(np.where(populations.closed, kept, self._equations.throughput) - 1).max()
 
     def _regret(self, state: Floats, shift: float, sizes: Floats, tol: float) -> float:
         """How far u is from the best response over one implicit step that ends in u."""

@@ -10,13 +10,14 @@ from fastmfg._games.economy import Economy, Policy
 from fastmfg._problems.bellman import Bellman, is_ergodic
 from fastmfg._problems.economy import Allocation, EconomyProblem
 from fastmfg._problems.regret import exploitability
+from fastmfg._results.iterates import Iterate
 from fastmfg._results.record import STATES, STEPS, Extra, Paths
 from fastmfg._support.functions.reading import Reading
 from fastmfg.kernels.jit import Floats
 
 
 @dataclass
-class EconomyIterate:
+class EconomyIterate(Iterate):
     problem: EconomyProblem
     allocation: Allocation
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastmfg._results.record import STATES, STEPS, Record
 from fastmfg._states.named_space import NamedSpace
+from fastmfg._states.stacked import StackedSpace
 from fastmfg._support.extras import require
 
 # NumPy 1 has no type to which tuples can be cast.
@@ -22,6 +23,9 @@ def to_xarray(solution: Record) -> Any:
         coordinates = dict(solution._space.states._nodes)
     else:
         coordinates = {"state": _index(solution.labels or range(solution.u.shape[-1]))}
+    cells = tuple(coordinates)
+    if isinstance(solution._space, StackedSpace):
+        coordinates = {"population": _index(solution._space.names), **coordinates}
     states, time = tuple(coordinates), () if solution.t is None else ("t",)
     names = (
         ("u", "theta", "density")
@@ -32,7 +36,7 @@ def to_xarray(solution: Record) -> Any:
     if time:
         coordinates["t"] = solution.t
     if grid and grid.mask is not None:
-        coordinates["free"] = (states, grid.mask)
+        coordinates["free"] = (cells, grid.mask)
     if solution.exit_mass is not None:
         coordinates["exit"] = _index(solution.exits)
         variables["exit_mass"] = ((*time, "exit"), solution.exit_mass)

@@ -16,6 +16,7 @@ from fastmfg._results.record import STATES, STEPS, TIMES, Contents, Extra, Facts
 from fastmfg._states.grid import Grid
 from fastmfg._states.named_space import NamedSpace
 from fastmfg._states.space import Space
+from fastmfg._states.stacked import StackedSpace
 from fastmfg._states.states import Chain, States
 from fastmfg._support.replacing import replacing
 
@@ -38,6 +39,8 @@ def write(
         "version": VERSION,
         **{name: getattr(solution, name) for name in (*_FACTS, "k")},
         "exploitability": exploitability(),
+        "populations": space.names if isinstance(space, StackedSpace) else None,
+        "exploitabilities": solution._exploitabilities,
         "exits": _plain(solution.exits),
         "labels": _plain(solution.labels),
         "grid": grid and {"shape": grid.shape, "bounds": grid.bounds, "boundary": grid.boundary},
@@ -143,6 +146,8 @@ def _contents(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
     t, u, theta = arrays.get("t"), arrays["u"], arrays["theta"]
     states = Grid(**header["grid"], mask=arrays.get("mask")) if header["grid"] else u.shape[-1]
     space = _named_space(header, arrays) or Space(states, _hashable(header["labels"]))
+    if names := header.get("populations"):
+        space = StackedSpace(names, space)
     if not u.shape == theta.shape == (space.shape if t is None else (len(t), *space.shape)):
         raise ValueError("its arrays do not fit together")
     paths = Paths(t, space.compress(u), space.compress(theta), header["k"], arrays.get("exit_mass"))
@@ -151,7 +156,8 @@ def _contents(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
         for k, entry in enumerate(header.get("extras", ()))
     )
     facts = Facts(**{name: header[name] for name in _FACTS}, history=arrays["history"])
-    return Contents(space, paths, _hashable(header["exits"]), facts, header["exploitability"])
+    saved = header["exploitability"], tuple(header.get("exploitabilities", ()))
+    return Contents(space, paths, _hashable(header["exits"]), facts, *saved)
 
 
 def _named_space(header: dict[str, Any], arrays: dict[str, Any]) -> Space | None:

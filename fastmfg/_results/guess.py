@@ -12,6 +12,7 @@ from fastmfg._results.solution import Solution
 from fastmfg._states.named_space import NamedSpace
 from fastmfg._states.resample import Resampler, nearest_free
 from fastmfg._states.space import Space
+from fastmfg._states.stacked import StackedSpace
 from fastmfg.kernels.jit import Floats
 
 
@@ -24,14 +25,17 @@ def read_guess(guess: Any, problem: Problem, *, positive: bool) -> Floats:
     if positive:
         theta[theta == 0] = 1e-14 / theta.shape[1]
     if game.exits is None and game.inflow is None:
-        mass = theta.sum(axis=1, keepdims=True)
+        crowds = game.by_population(theta)
+        mass = crowds.sum(axis=2, keepdims=True)
         if mass.min() < 1e-13:
             raise ValueError("guess is (theta, u), and its theta must have positive mass")
-        theta /= mass
+        crowds /= mass / np.array(game.masses)[:, None]
     state = problem.state(u, theta)
     if isinstance(problem, TimeProblem) and game.exits:
-        left = np.maximum(problem.totals - state[1, 1:].sum(axis=1), 0.0)
-        state[1, 1:][:, game.exits.states] += (left / len(game.exits.states))[:, None]
+        left = np.maximum(problem.totals - problem.crowds(state[1, 1:]).sum(axis=1), 0.0)
+        owners = game.population_of(game.exits.states)
+        left = left.reshape(-1, len(game.masses))[:, owners] / np.bincount(owners)[owners]
+        state[1, 1:][:, game.exits.states] += left
     return state
 
 
@@ -59,7 +63,11 @@ def read_start(guess: Any, problem: EconomyProblem) -> Start:
 
 def _read(guess: Any, space: Space, t: Floats | None) -> tuple[Floats, Floats]:
     """θ and u, each as (1 or times, states)."""
+    if isinstance(space, StackedSpace):
+        return _read_each(guess, space, t)
     if isinstance(guess, Solution):
+        if isinstance(guess._space, StackedSpace):
+            raise ValueError(f"guess has the populations {guess._space.listed}; pick one of them")
         theta, u = _from_solution(guess, space, t)
     elif isinstance(guess, tuple | list) and len(guess) == 2:
         theta, u = (_from_array(x, space, t) for x in guess)
@@ -67,6 +75,30 @@ def _read(guess: Any, space: Space, t: Floats | None) -> tuple[Floats, Floats]:
         raise TypeError("guess must be an earlier solution or a pair (theta, u)")
     if not (np.isfinite(theta).all() and np.isfinite(u).all()):
         raise ValueError("guess must be finite")
+    return theta, u
+
+
+def _read_each(guess: Any, space: StackedSpace, t: Floats | None) -> tuple[Floats, Floats]:
+    """A guess for each population, or one for all."""
+
+    def split(value: Any) -> list[Any]:
+        if (
+            t is not None
+            and isinstance(value, np.ndarray)
+            and value.shape == (len(t), *space.shape)
+        ):
+            return list(value.swapaxes(0, 1))
+        return space.split(value, "guess")
+
+    if isinstance(guess, Solution) and isinstance(guess._space, StackedSpace):
+        guess = {name: guess[name] for name in guess}
+    if isinstance(guess, tuple | list):
+        guess = dict(zip(space.names, zip(*map(split, guess), strict=True), strict=False))
+    paths = []
+    for population, part in enumerate(split(guess)):
+        with space.naming(population):
+            paths.append(_read(part, space.common, t))
+    theta, u = (np.hstack(np.broadcast_arrays(*parts)) for parts in zip(*paths, strict=True))
     return theta, u
 
 

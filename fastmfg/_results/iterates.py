@@ -1,6 +1,7 @@
 """A solver's state together with its problem: what a `Solution` computes from on demand."""
 
 import abc
+import functools
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
@@ -9,12 +10,13 @@ import scipy.sparse as sp
 
 from fastmfg._games import witness
 from fastmfg._games.protocol import DiscreteGame, Mixing, Point, Terms
-from fastmfg._problems.best_response import exploitability
+from fastmfg._problems.best_response import Savings, exploitability
 from fastmfg._problems.in_time import TimeProblem
 from fastmfg._problems.protocol import Problem
 from fastmfg._problems.stationary import NO_TIME, StationaryProblem
 from fastmfg._problems.stationary_equations import StationaryEquations
-from fastmfg._results.record import Paths
+from fastmfg._results.record import Extra, Paths
+from fastmfg._states.stacked import StackedSpace
 from fastmfg._support.functions.reading import Reading
 from fastmfg._support.validation import CostError
 from fastmfg._support.vectors import Workspace
@@ -35,12 +37,16 @@ class Iterate(Protocol):
 
     def exploitability(self) -> float: ...
 
+    def exploitabilities(self) -> tuple[float, ...]:
+        """That of each population."""
+        return (self.exploitability(),)
+
     def readings(self, theta: Floats) -> dict[str, Reading]:
         """What the user's functions give now."""
 
 
 @dataclass
-class _Iterate(abc.ABC, Generic[P]):
+class _Iterate(Iterate, Generic[P]):
     problem: P
     state: Floats
     mixing: Mixing | None
@@ -52,6 +58,19 @@ class _Iterate(abc.ABC, Generic[P]):
     @abc.abstractmethod
     def terms(self, n: int) -> Terms:
         """h and the rates in step n."""
+
+    @abc.abstractmethod
+    def _find_savings(self) -> Savings: ...
+
+    @functools.cached_property
+    def _savings(self) -> Savings:
+        return self._find_savings()
+
+    def exploitability(self) -> float:
+        return self._savings.mean
+
+    def exploitabilities(self) -> tuple[float, ...]:
+        return tuple(self._savings.each.tolist())
 
     def rates(self, n: int) -> sp.csr_array:
         return self.game.links.matrix(self.terms(n).rates[0])
@@ -100,7 +119,7 @@ class TimeIterate(_Iterate[TimeProblem]):
         mixing = mixing and replace(mixing, centre=mixing.centre[n : n + 1])
         return self.game.terms(Point(at[0], at[1], at[1], mixing=mixing), at[2])
 
-    def exploitability(self) -> float:
+    def _find_savings(self) -> Savings:
         return exploitability(self.problem.as_players_see_it(self.state), self.state, self.mixing)
 
 
@@ -112,21 +131,26 @@ class StationaryIterate(_Iterate[StationaryProblem]):
         except CostError:  # a failed solve still shows its iterate
             terms = Terms.allocate(game.links, NO_TIME)
             terms.h[:] = terms.flow[:] = np.nan
-        if exits := game.exits:
-            u = u.copy()
-            u[self.problem.doomed] = np.inf
-            return Paths(None, u, theta, exit_mass=exits.totals(terms.flow[0, exits.states]))
-        k = float(theta @ terms.h[0] / theta.sum())
+        populations, paths = self.problem.populations, Paths(None, u.copy(), theta)
+        k = np.where(populations.closed, populations.means(terms.h[0], theta), np.nan)
         if game.discount:
-            u = self.problem.centred(self.state) + np.nan_to_num(k) / game.discount
-            return Paths(None, u, theta)
-        return Paths(None, u, theta, k)
+            level = populations.spread(np.nan_to_num(k)) / game.discount
+            paths.u = self.problem.centred(self.state) + level
+        elif populations.closed.any() and isinstance(game.space, StackedSpace):
+            labels = {"population": game.space.names}
+            paths.extras = (Extra("populations", "k", ("population",), k, labels),)
+        elif populations.closed.any():
+            paths.k = float(k[0])
+        if exits := game.exits:
+            paths.u[self.problem.doomed] = np.inf
+            paths.exit_mass = exits.totals(terms.flow[0, exits.states])
+        return paths
 
     def terms(self, n: int) -> Terms:
         u, theta = self.state
         return self.game.terms(Point(u, theta, theta, mixing=self.mixing), NO_TIME)
 
-    def exploitability(self) -> float:
+    def _find_savings(self) -> Savings:
         return StationaryEquations(self.problem, Workspace()).exploitability(
             self.state, self.mixing
         )

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fastmfg._results import axis_plots
+from fastmfg._results import axis_plots, populations
 from fastmfg._results.record import Record
 from fastmfg._states.grid import Grid
 from fastmfg._states.named_space import NamedSpace
+from fastmfg._states.stacked import StackedSpace
 from fastmfg._support.extras import require
 from fastmfg.kernels.jit import Floats
 
@@ -111,6 +112,14 @@ def _is_formula(name: str) -> bool:
     return True
 
 
+def _parts(solution: Record) -> dict[str, Record]:
+    """The solution, or each of its populations, by the words that start its titles."""
+    if not isinstance(solution._space, StackedSpace):
+        return {"": solution}
+    parts = populations.records_of(solution).items()
+    return {name.replace("$", r"\$") + ": ": part for name, part in parts}
+
+
 def plot(solution: Record) -> Any:
     grid, t = solution.grid, solution.t
     if isinstance(solution._space, NamedSpace):
@@ -118,10 +127,18 @@ def plot(solution: Record) -> Any:
     plane = grid is not None and grid.ndim > 1
     if plane and t is not None:
         return _snapshots(solution, t)
-    figure, (row,) = _figure(1, 2, 10, 4)
+    parts = _parts(solution)
+    figure, rows = _figure(len(parts), 2, 10, 1.4 + 2.6 * len(parts))
+    for row, (whose, part) in zip(rows, parts.items(), strict=True):
+        _draw_fields(part, row, whose)
+    return _headed(figure, solution)
+
+
+def _draw_fields(solution: Record, row: Any, whose: str) -> None:
+    grid, t = solution.grid, solution.t
     for axes, (name, values), colours in zip(row, _fields(solution).items(), _COLOURS, strict=True):
         values = _walled(grid, values)
-        axes.set_title(name)
+        axes.set_title(whose + name)
         if t is None:
             _draw(solution, axes, values, colours)
         elif grid is None and values.shape[1] <= _MOST_CURVES:
@@ -138,8 +155,7 @@ def plot(solution: Record) -> Any:
             axes.set(xlabel="x" if grid else "state", ylabel="t")
         if axes.images:
             clipped = values.max() > axes.images[0].get_clim()[1]
-            figure.colorbar(axes.images[0], extend="max" if clipped else "neither")
-    return _headed(figure, solution)
+            axes.figure.colorbar(axes.images[0], extend="max" if clipped else "neither")
 
 
 def _on_named_axes(solution: Record) -> Any:
@@ -157,8 +173,13 @@ def _on_named_axes(solution: Record) -> Any:
 
 def _snapshots(solution: Record, t: Floats) -> Any:
     steps = np.unique(np.linspace(0, len(t) - 1, _SNAPSHOTS).round().astype(int))
-    figure, rows = _figure(2, len(steps), 3.2 * len(steps), 5.4)
-    for row, (name, values), colours in zip(rows, _fields(solution).items(), _COLOURS, strict=True):
+    fields = [
+        (whose + name, values, colours)
+        for whose, part in _parts(solution).items()
+        for (name, values), colours in zip(_fields(part).items(), _COLOURS, strict=True)
+    ]
+    figure, rows = _figure(len(fields), len(steps), 3.2 * len(steps), 2.7 * len(fields))
+    for row, (name, values, colours) in zip(rows, fields, strict=True):
         for axes, n in zip(row, steps, strict=True):
             _draw(solution, axes, _walled(solution.grid, values[n]), colours)
             axes.set_title(f"{name}, t = {t[n]:.3g}", fontsize="medium")
@@ -178,7 +199,24 @@ def _headed(figure: Any, solution: Record) -> Any:
 def animate(solution: Record) -> Any:
     if (t := solution.t) is None:
         raise ValueError("a stationary solution has nothing to animate; use plot()")
-    figure, ((axes,),) = _figure(1, 1, 5.5, 4.5)
+    parts = _parts(solution)
+    columns = min(len(parts), _SNAPSHOTS)
+    rows = -(-len(parts) // columns)
+    figure, table = _figure(rows, columns, 1.5 + 4 * columns, 1.5 + 3 * rows)
+    for spare in table.flat[len(parts) :]:
+        spare.remove()
+    panels = [
+        _film(part, t, axes, whose)
+        for axes, (whose, part) in zip(table.flat, parts.items(), strict=False)
+    ]
+    frames = np.unique(np.linspace(0, len(t) - 1, _MOST_FRAMES).round().astype(int))
+    return require("matplotlib.animation", "plotting").FuncAnimation(
+        figure, lambda n: [panel(n) for panel in panels], frames, interval=60
+    )
+
+
+def _film(solution: Record, t: Floats, axes: Any, whose: str) -> Callable[[int], None]:
+    """Draw the first crowd; return a function that shows the one of step n."""
     if isinstance(solution._space, NamedSpace):
         view = axis_plots.View(solution._space)
         name = view.title("density m", "summed")
@@ -190,16 +228,13 @@ def animate(solution: Record) -> Any:
         first, top = _walled(solution.grid, values[0]), values[len(t) // 20 :].max()
         show = _draw(solution, axes, first, _COLOURS[0], vmin=0, vmax=top)
     if axes.images:
-        figure.colorbar(axes.images[0])
+        axes.figure.colorbar(axes.images[0])
 
     def frame(n: int) -> None:
         show(_walled(solution.grid, values[n]))
-        axes.set_title(f"{name}, t = {t[n]:.3f}")
+        axes.set_title(f"{whose}{name}, t = {t[n]:.3f}")
 
-    frames = np.unique(np.linspace(0, len(t) - 1, _MOST_FRAMES).round().astype(int))
-    return require("matplotlib.animation", "plotting").FuncAnimation(
-        figure, frame, frames, interval=60
-    )
+    return frame
 
 
 def plot_convergence(solution: Record) -> Any:

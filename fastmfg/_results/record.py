@@ -58,6 +58,8 @@ class Contents(NamedTuple):
     exits: tuple[Hashable, ...]
     facts: Facts
     exploitability: float | None = None
+    #: That of each population, if there are several and it is known.
+    exploitabilities: tuple[float, ...] = ()
 
 
 class Record:
@@ -65,7 +67,9 @@ class Record:
     _shares_paths = False
 
     def __init__(self, contents: Contents) -> None:
-        self._space, self._paths, self.exits, facts, self._exploitability = contents
+        self._space, self._paths, self.exits, facts = contents[:4]
+        self._exploitability = contents.exploitability
+        self._exploitabilities = contents.exploitabilities
         self.t = None if self._paths.t is None else self._paths.t.copy()
         self.k, self.exit_mass = self._paths.k, self._paths.exit_mass
         self.converged, self.residual, self.iterations = (

@@ -4,16 +4,17 @@ import contextlib
 import math
 import operator
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastmfg._games.witness import RUNNING, STEERING, Witness
-from fastmfg._results import datasets, files, plots
+from fastmfg._results import datasets, files, plots, populations
 from fastmfg._results.iterates import Iterate
 from fastmfg._results.record import Contents, Record
+from fastmfg._states.stacked import StackedSpace
 from fastmfg._support.functions.pickling import Portable
 from fastmfg._support.functions.reading import ChangedError
 from fastmfg.kernels.jit import Floats
@@ -38,6 +39,8 @@ class Solution(Record, Portable):
         sweeps: the pairs of sweeps that Newton's method took, those on coarse grids by their size.
         history: rows of (iteration, residual).
         method, scheme: how it was computed; `scheme` is None if stationary.
+
+    With `Populations`, `shape` starts with the population, and `solution[name]` is one of them.
     """
 
     def __init__(self, contents: Contents, source: Iterate | None = None) -> None:
@@ -46,12 +49,32 @@ class Solution(Record, Portable):
         readings = source.readings(np.atleast_2d(contents.paths.theta)) if source else {}
         self._witness = Witness(readings)
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(populations.stacked_space(self).names)
+
+    def __getitem__(self, name: str) -> "Solution":
+        """One of several populations, as a solution of its own."""
+        space = populations.stacked_space(self)
+        if name not in space.names:
+            raise KeyError(f"{name!r} is not a population; they are {space.listed}")
+        k = space.names.index(name)
+        contents = populations.contents_of(self, k)
+        source = self._source and populations.PopulationIterate(
+            self._source, self._paths, k, space.parts[k], contents.paths
+        )
+        part = Solution(contents, source)
+        part._witness, part._shares_paths = self._witness, True
+        return part
+
     @property
     def exploitability(self) -> float:
         """The mean cost that a player would save by a best response. Computed on first use."""
         if self._exploitability is None:
             with np.errstate(all="ignore"):
-                self._exploitability = self._with_game("exploitability").exploitability()
+                source = self._with_game("exploitability")
+                self._exploitability = source.exploitability()
+                if isinstance(self._space, StackedSpace):
+                    self._exploitabilities = source.exploitabilities()
         return self._exploitability
 
     def rates(self, n: int | None = None) -> sp.csr_array:
@@ -143,6 +166,8 @@ class Solution(Record, Portable):
 
     def __repr__(self) -> str:
         size = " × ".join(f"{side:,}" for side in self._space.shape) + " states"
+        if isinstance(self._space, StackedSpace):
+            size += f" of {self._space.listed}"
         span = "stationary" if self.t is None else f"{len(self.t) - 1:,} steps to T={self.t[-1]:g}"
         k = "" if self.k is None else f", k={self.k:.8g}"
         if self.t is None:

@@ -32,15 +32,23 @@ class Links:
     along the axis, wrapping round. Links that only keep that layout are not `used`.
     """
 
+    #: The links of each population, if these join several.
+    parts: tuple["Links", ...] = ()
+
     def __init__(
-        self, size: int, ends: Ints, used: Any = None, lattice: tuple[int, ...] | None = None
+        self,
+        size: int,
+        ends: Ints,
+        used: Any = None,
+        lattice: tuple[int, ...] | None = None,
+        blocks: Ints | None = None,
     ) -> None:
         self.size = size
         self.ends = np.ascontiguousarray(ends, dtype=np.int32)
         self.count = self.ends.shape[1]
         self.used = (self.ends[0] != self.ends[1]) & (True if used is None else used)
         self.lattice = lattice
-        self.blocks = _blocks(self.ends)
+        self.blocks = _blocks(self.ends) if blocks is None else blocks
         #: What solvers have derived from the graph alone, kept for later solves.
         self.analyses: dict[str, Any] = {}
 
@@ -64,6 +72,16 @@ class Links:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "analyses": {}}
+
+    @property
+    def on_lattice(self) -> bool:
+        """Whether the states form a lattice, or one for each population."""
+        return all(part.lattice for part in self.parts or (self,))
+
+    @property
+    def on_line(self) -> bool:
+        """Whether that lattice is a path or a ring."""
+        return all(len(part.lattice or ()) == 1 for part in self.parts or (self,))
 
     def matrix(self, values: Any) -> sp.csr_array:
         """The sparse matrix with `values[side, link]` from each state to its neighbour."""

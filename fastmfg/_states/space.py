@@ -1,5 +1,6 @@
 """A game's states as users see them, and the flat arrays that solvers see."""
 
+import contextlib
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -52,6 +53,10 @@ class Space:
         node = np.unravel_index(state if self.free is None else self.free[state], self.shape)
         place = ", ".join(f"{axis[i]:.4g}" for axis, i in zip(self.grid.axes, node, strict=True))
         return f"state {', '.join(map(str, node))} (at {place})"
+
+    def naming(self, population: int) -> contextlib.AbstractContextManager[None]:
+        """Have an error about a user's data say which population they belong to, if any."""
+        return contextlib.nullcontext()
 
     def require(self, good: Any, values: Floats, name: str, wanted: str) -> None:
         if good.all():

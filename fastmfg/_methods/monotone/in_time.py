@@ -63,7 +63,8 @@ class TimeFlow:
         clear(out)
         self._add_direction(state, 1.0, out)
         if not self.problem.game.exits:
-            out[1] -= out[1].mean(axis=1, keepdims=True)
+            crowds = self.problem.crowds(out[1])
+            crowds -= crowds.mean(axis=1, keepdims=True)
 
     def _add_direction(self, state: Floats, step: float, out: Floats) -> None:
         problem, terms, (u, theta) = self.problem, self.equations.terms, state
@@ -108,7 +109,8 @@ class TimeFlow:
         if problem.game.exits:  # the exit costs fix u's level, and nothing fixes the mass inside
             np.maximum(theta, 0.0, out=theta)
         else:
-            run(project_rows, theta.size, theta, problem.totals[steps])
+            totals = problem.totals.reshape(problem.mesh.size, -1)[steps].ravel()
+            run(project_rows, theta.size, problem.crowds(theta), totals)
         self._impose_terminal(state)
 
     def _impose_terminal(self, state: Floats) -> None:
@@ -142,15 +144,19 @@ class TimeFlow:
         if problem.game.exits:
             return
         self.equations.evaluate(state, Deformation(), derivatives=False)
-        theta = mesh.stage_theta(state[1])
-        defect = (self.equations.residual[0, :-1] * theta).sum(axis=1)
-        defect /= np.maximum(theta.sum(axis=1), 1e-300)
+        split = problem.game.by_population
+        theta = split(mesh.stage_theta(state[1]))
+        defects = (split(self.equations.residual[0, :-1]) * theta).sum(axis=2)
+        defects /= np.maximum(theta.sum(axis=2), 1e-300)
         fading = problem.game.discount * mesh.value_step
         kept, divisor = 1 - fading * (1 - mesh.weight), 1 + fading * mesh.weight
-        shifts = [0.0]
-        for term, a, b in zip(*(x[::-1].tolist() for x in (defect, kept, divisor)), strict=True):
-            shifts.append((a * shifts[-1] - term) / b)
-        state[0] += np.array(shifts[::-1])[:, None]
+        for u, defect in zip(split(state[0]).swapaxes(0, 1), defects.T, strict=True):
+            shifts = [0.0]
+            for term, a, b in zip(
+                *(x[::-1].tolist() for x in (defect, kept, divisor)), strict=True
+            ):
+                shifts.append((a * shifts[-1] - term) / b)
+            u += np.array(shifts[::-1])[:, None]
 
     def _complete(self, state: Floats, tol: float) -> Verdict:
         """Solve for the entries that the flow does not move; return the verdict."""

@@ -34,13 +34,18 @@ class StationaryFlow:
     def direction(self, state: Floats, out: Floats) -> None:
         self.equations.evaluate(state, Deformation(), derivatives=False)
         value, out[0, 0] = self.equations.defect
-        out[1, 0] = (0.0 if self.problem.game.exits else value.mean()) - value
+        populations = self.problem.populations
+        out[1, 0] = populations.level(populations.means(value, np.ones(len(value)))) - value
 
     def project(self, state: Floats) -> None:
-        if self._projected and self.problem.game.exits:
-            np.maximum(state[1], 0.0, out=state[1])
-        elif self._projected:
-            run(project_rows, 0, state[1], np.ones(1))
+        if self._projected:
+            populations, crowds = (
+                self.problem.populations,
+                self.problem.game.by_population(state[1, 0]),
+            )
+            for k in np.flatnonzero(populations.closed):
+                run(project_rows, 0, crowds[k : k + 1], populations.masses[k : k + 1])
+            np.maximum(crowds, 0.0, out=crowds)
 
     def coordinates(self, x: Floats) -> Floats:
         return x.ravel().copy()

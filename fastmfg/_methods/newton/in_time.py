@@ -183,9 +183,11 @@ class TimeNewton(Iteration[T]):
         state[0], state[1] = u, theta
 
     def _move(self, state: Floats, step: Step) -> None:
-        problem, slope = self.problem, self.equations.terms.slope
+        problem = self.problem
         combine(-1.0, step[0], 1.0, state[0])
         per_cost, least = problem.mesh.horizon / self.judge.u_size, max(self.residual, LEAST_KEPT)
-        change, theta = step[1][1:], state[1, 1:]
+        change, slope, theta = map(
+            problem.crowds, (step[1][1:], self.equations.terms.slope, state[1, 1:])
+        )
         run(move_distributions, theta.size, change, slope, per_cost, least, problem.totals, theta)
         problem.impose_data(state)

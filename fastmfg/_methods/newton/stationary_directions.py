@@ -72,7 +72,9 @@ class StationaryDirections:
     def _set_up(self, state: Floats, damping: float) -> Floats:
         equations, theta = self.equations, state[1, 0]
         problem, pace = equations.problem, equations.pace
-        self._theta, typical = theta, max((theta**2).sum() / max(theta.sum(), 1e-100), 1e-100)
+        populations = self._populations = problem.populations
+        self._shares = theta / populations.spread(populations.masses)
+        typical = populations.spread(np.maximum(populations.means(theta, theta), 1e-100))
         self._weights = np.array([equations.u_size, max(theta.max(), 1e-100)]) ** -2
         right = equations.defect.copy()
         self._shift, self._anchor, self._keep = damping * pace, 0.0, np.ones(len(theta))
@@ -96,8 +98,10 @@ class StationaryDirections:
         )
         # Forward in time, rank-one terms give a constant u and the total mass a restoring force.
         self._ties = None
-        if not (self._monotone or equations.game.exits):
-            self._ties = np.stack((self._keep, theta)) * pace
+        if populations.closed.any() and not self._monotone:
+            self._ties = np.stack((self._keep, self._shares)) * populations.spread(
+                pace * populations.closed
+            )
         return right
 
     def _apply(self, x: Floats) -> Floats:
@@ -121,7 +125,7 @@ class StationaryDirections:
         flow += self._anchor * u
         value -= self._slope * theta
         if self._ties is not None:
-            out += self._ties * self._tied(x)[:, None]
+            out += self._ties * self._populations.spread(self._tied(x))
         return self._confine(out)
 
     def _confine(self, x: Floats) -> Floats:
@@ -131,7 +135,7 @@ class StationaryDirections:
         return x
 
     def _tied(self, x: Floats) -> Floats:
-        return np.array([np.einsum("i,i", self._theta, x[0]), x[1].sum()])
+        return np.stack((self._populations.dots(self._shares, x[0]), self._populations.sums(x[1])))
 
     def _solve(
         self, precondition: Preconditioner, right: Floats, rtol: float, limit: int
@@ -174,23 +178,29 @@ class StationaryDirections:
         def plain(r: Floats) -> Floats:
             return self._confine(factors.solve(r))
 
-        if equations.game.exits:
+        populations = self._populations
+        if not populations.closed.any():
             return plain
         if self._ties is None:
             from_k = plain(np.stack((self._keep, 0 * self._keep)))
 
             def keeping_mass(r: Floats) -> Floats:
                 x = plain(r)
-                return x - x[1].sum() / from_k[1].sum() * from_k
+                return (
+                    x
+                    - populations.level(populations.sums(x[1]) / populations.sums(from_k[1]))
+                    * from_k
+                )
 
             return keeping_mass
-        # Woodbury's formula brings in the two rank-one terms.
+        # Woodbury's formula brings in the two rank-one terms. The factors keep populations apart.
         columns = np.stack([plain(self._ties * row[:, None]) for row in np.eye(2)])
-        (a, c), (b, d) = np.eye(2) + np.array([self._tied(column) for column in columns])
+        (a, c), (b, d) = np.eye(2)[..., None] + [self._tied(column) for column in columns]
         inverse = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
 
         def with_ties(r: Floats) -> Floats:
             x = plain(r)
-            return x - np.einsum("k,kji->ji", inverse @ self._tied(x), columns)
+            shares = populations.spread((inverse * self._tied(x)).sum(axis=1))
+            return x - shares[0] * columns[0] - shares[1] * columns[1]
 
         return with_ties

@@ -1,0 +1,161 @@
+"""The public `Populations`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastmfg._games.game import Game, discretise
+from fastmfg._games.graph import GraphGame
+from fastmfg._games.grid import GridGame
+from fastmfg._games.populations.joint import JointGame, SharedCosts
+from fastmfg._games.populations.shared import SharedLocal, read_shared, read_whole
+from fastmfg._games.quadratic import QuadraticGame
+from fastmfg._states.space import Space
+from fastmfg._states.stacked import StackedSpace
+from fastmfg._support import validation
+from fastmfg._support.functions.truncation import call
+from fastmfg.kernels.jit import Floats
+
+
+class Populations(Game):
+    """Several populations on the same states, each with its own costs, exits and inflow.
+
+    The shared costs are a dict of functions by the population that pays, or one function for all.
+    A function takes the densities that it needs by their populations' names, or all of them as
+    `**densities`. Solvers take their data as dicts too, and `solution[name]` is one population.
+
+    Args:
+        games: a dict by name, of `GridGame`s on one grid or of `GraphGame`s on the same states.
+        masses: a dict of what each population's θ sums to; 1 by default.
+        coupling: running costs that are elementwise in the densities.
+        interaction: running costs of the whole densities, and perhaps of `t`.
+        congestion: positive, elementwise factors on the cost of moving.
+    """
+
+    _discrete: JointGame
+
+    def __init__(
+        self,
+        games: Mapping[str, Game],
+        *,
+        masses: Any = None,
+        coupling: Any = None,
+        interaction: Any = None,
+        congestion: Any = None,
+    ) -> None:
+        members = _read_games(games)
+        names, first = list(members), next(iter(members.values()))
+        space = StackedSpace(names, first.space)
+        shared = SharedCosts(
+            [SharedLocal(each) for each in read_shared(coupling, "coupling", space)],
+            read_whole(interaction, "interaction", space, timed=True),
+            [SharedLocal(each) for each in read_shared(congestion, "congestion", space)],
+        )
+        for name in (names[k] for cost in shared.congestion for k in cost.shared.payers):
+            if not members[name].takes_congestion:
+                raise ValueError(
+                    f'congestion cannot serve population {name!r}, which has flux="exponential" '
+                    "or max_rates"
+                )
+        joint = JointGame(names, list(members.values()), _read_masses(masses, space), shared)
+        super().__init__(joint, first.discount)
+        self.defaults = _joint_defaults(games)
+
+    def __repr__(self) -> str:
+        space, shared = self._discrete.space, self._discrete.shared
+        return self._summary(
+            space.listed,
+            f"{' × '.join(map(str, space.common.shape))} states each",
+            *(name for name, costs in shared._asdict().items() if costs),
+        )
+
+
+def _read_games(games: Any) -> dict[str, QuadraticGame]:
+    if not isinstance(games, Mapping):
+        raise TypeError(f"games must be a dict of games by name, not {type(games).__name__}")
+    if not games:
+        raise ValueError("games must hold at least one population")
+    members: dict[str, QuadraticGame] = {}
+    for name, game in games.items():
+        if not isinstance(name, str):
+            raise TypeError(f"games has the name {name!r}; functions need a string to take it by")
+        if name == "t":
+            raise ValueError("games has the name 't', which is the time")
+        if not isinstance(game, GridGame | GraphGame):
+            raise TypeError(
+                f"population {name!r} must be a GridGame or a GraphGame, not {type(game).__name__}"
+            )
+        discrete = discretise(game)
+        assert isinstance(discrete, QuadraticGame)
+        members[str(name)] = discrete
+    (first, model), *others = members.items()
+    for name, member in others:
+        if difference := _difference(model.space, member.space):
+            raise ValueError(f"populations {first!r} and {name!r} {difference}")
+        if member.discount != model.discount:
+            raise ValueError(
+                f"populations {first!r} and {name!r} must have the same discount, "
+                f"not {model.discount:g} and {member.discount:g}"
+            )
+    return members
+
+
+def _difference(one: Space, other: Space) -> str:
+    if one.grid and other.grid:
+        for name in ("shape", "bounds", "boundary"):
+            if (mine := getattr(one.grid, name)) != (theirs := getattr(other.grid, name)):
+                hint = "; give each its own doors with exits=" * (name == "boundary")
+                return f"are on different grids: one has {name} {mine}, the other {theirs}{hint}"
+        free, other_free = (space.expand(np.ones(space.size)) for space in (one, other))
+        return (
+            "" if np.array_equal(free, other_free) else "are on different grids: their masks differ"
+        )
+    if one.grid or other.grid:
+        return "must both be on a grid, or both on a graph"
+    if one.size != other.size:
+        return f"have different states: {one.size:,} and {other.size:,} of them"
+    for k, (mine, theirs) in enumerate(
+        zip(*(x.axes[0].entries for x in (one, other)), strict=True)
+    ):
+        if mine != theirs:
+            return (
+                f"must have the same states in the same order, but at position {k} one has "
+                f"{mine!r} and the other {theirs!r}"
+            )
+    return ""
+
+
+def _read_masses(masses: Any, space: StackedSpace) -> list[float]:
+    if masses is not None and not hasattr(masses, "items"):
+        raise TypeError(f"masses must be a dict by population, not {type(masses).__name__}")
+    given = space.split({} if masses is None else dict(masses.items()), "masses", 1.0)
+    return [
+        validation.number(mass, f"masses[{name!r}]", above=0)
+        for name, mass in zip(space.names, given, strict=True)
+    ]
+
+
+class _OfOwnDensity:
+    """A game's own function of its density, as a shared one."""
+
+    def __init__(self, function: Callable[[Floats], Any], name: str) -> None:
+        self._function, self._name = function, name
+
+    def __call__(self, /, **densities: Floats) -> Any:
+        return call(self._function, densities[self._name].copy())
+
+
+def _joint_defaults(games: Mapping[str, Game]) -> dict[str, Any]:
+    """Each population's own end data; and the horizon and steps, unless they disagree."""
+    defaults: dict[str, Any] = {}
+    for key in dict.fromkeys(key for game in games.values() for key in game.defaults):
+        own: dict[str, Any] = {name: game.defaults.get(key) for name, game in games.items()}
+        own = {name: value for name, value in own.items() if value is not None}
+        if key == "terminal_coupling":
+            defaults[key] = {name: _OfOwnDensity(value, name) for name, value in own.items()}
+        elif key not in ("horizon", "steps"):
+            defaults[key] = own
+        elif len(agreed := set(own.values())) == 1:
+            defaults[key] = agreed.pop()
+    return defaults
