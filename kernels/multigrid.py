@@ -8,6 +8,9 @@ A coarse cell merges two cells along each coarsened axis. Rates add up, and then
 part, the diffusion, is rescaled to the longer distance between centres. Rates are kept in single
 precision. The diagonal is their exact sum, so that no mass leaks however stiff they are.
 
+Exits belong to no coarse cell, as their X does not follow their neighbours'. The rates into them,
+the *drains*, stay in the coarse diagonals.
+
 Step n solves (shift[n] volume - Q) X = b / tau[n], with shift = leak / tau.
 """
 
@@ -53,6 +56,11 @@ class Coarsening(NamedTuple):
     softening: Singles
     #: By place alone: how many states the cell holds.
     volume: Floats
+    #: (2, drains): in a step's flat rates, a rate into an exit, and its cell's rate the other way.
+    drains: Ints
+    #: (levels, drains): that cell's place, and the share of its diffusion that the distance loses.
+    drained: Ints
+    drain_softening: Floats
 
 
 class GridFactors(NamedTuple):
@@ -133,6 +141,16 @@ def _coarsen(level: Ints, coarser: Ints, coarsening: Coarsening, rates: Singles)
 
 
 @leaf
+def _drain(coarsening: Coarsening, l: int, rates: Singles, inverse: Floats) -> None:
+    places, softening, flat = coarsening.drained[l], coarsening.drain_softening[l], rates.flat
+    for k in range(len(places)):
+        into, away = flat[coarsening.drains[0, k]], flat[coarsening.drains[1, k]]
+        inverse[places[k]] = 1.0 / (
+            1.0 / inverse[places[k]] + into - min(into, away) * softening[k]
+        )
+
+
+@leaf
 def _factor_step(
     levels: Ints, coarsening: Coarsening, given: Floats, shift: float, factors: GridFactors, n: int
 ) -> None:
@@ -145,6 +163,8 @@ def _factor_step(
                 up[at], down[at] = given[0, k] if exists else 0.0, given[1, k] if exists else 0.0
     for l in range(len(levels)):
         stiff = _diagonal(levels[l], rates, shift, coarsening.volume, factors.inverse[n])
+        if l:
+            _drain(coarsening, l, rates, factors.inverse[n])
         if not stiff or l == len(levels) - 1:
             factors.depth[n] = l + 1
             return

@@ -25,6 +25,7 @@ from fastmfg._states.space import Space
 from fastmfg._states.transfer import Room, Transfer
 from fastmfg._support.functions.reading import Reading
 from fastmfg._support.threads import run
+from fastmfg._support.vectors import combine
 from fastmfg.kernels import operators
 from fastmfg.kernels.hamiltonian import squared_descent
 from fastmfg.kernels.jit import Floats, Ints
@@ -106,11 +107,12 @@ class GridScheme(QuadraticGame):
         self, terms: Terms, at: Point, derivatives: bool, slowing: Floats | None
     ) -> None:
         self._crowd_costs(terms, at.theta, derivatives)
+        terms.crowding = terms.cross = None  # or the last ones would stand beside the new
         links, q, descent = self.links, self._exponent, np.empty(at.u.shape)
         run(squared_descent, at.u.size, links.blocks, links.ends, self.mobility(), at.u, descent)
         # The floor keeps g finite on a flat u, where q < 2 makes it blow up.
         floored = descent + (at.smoothing**2 + (_FLAT**2 if descent.any() else 1.0))
-        factor = floored ** (q / 2 - 1)
+        factor = np.power(floored, q / 2 - 1, out=floored if q == 2 else None)
         if self.motion.congestion:
             resistance, growth = self._congestion_at(at.theta, terms.times)
             factor /= resistance
@@ -123,8 +125,12 @@ class GridScheme(QuadraticGame):
             return
         chosen = terms.rates - self._rates.base
         if self.motion.congestion:
-            terms.slope += growth * factor * descent / q
-            terms.crowding = chosen * -np.take(at.mass * growth, links.ends, axis=1)
+            descent *= growth
+            descent *= factor
+            combine(1 / q, descent, 1.0, terms.slope)
+            growth *= at.mass
+            terms.crowding = np.take(np.negative(growth, out=growth), links.ends, axis=1)
+            terms.crowding *= chosen
         if q != 2:
             trust = _steadiness(terms, floored) if q < 2 else 1.0
             self._add_cross_curvature(terms, chosen, trust * at.mass * (q - 2) / (factor * floored))
@@ -139,7 +145,7 @@ class GridScheme(QuadraticGame):
             value[:, self.exits.states], slope[:, self.exits.states] = 1.0, 0.0
         good = (value > 0) & np.isfinite(value)
         refuse_values(good, value, "congestion", self.space, times, "; it must be positive")
-        return value, slope / value
+        return value, np.divide(slope, value, out=slope)
 
     def _add_cross_curvature(self, terms: Terms, chosen: Floats, weight: Floats) -> None:
         """g depends on all the edges of a node: that adds `weight` a aᵀ, a the chosen rates."""

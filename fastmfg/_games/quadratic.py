@@ -77,6 +77,7 @@ class QuadraticGame(DiscreteGame):
             (inflow, inflow.first) if isinstance(inflow, Schedule) else (None, inflow)
         )
         if exits:
+            self.links = self.links.with_exits(exits.states)
             self._rates = self._rates.only(~np.isin(self.links.ends, exits.states))
 
     def __copy__(self) -> Self:

@@ -81,50 +81,84 @@ def _along(axis: int, index: int | slice | Flags) -> tuple[slice | int | Flags, 
     return (*[slice(None)] * axis, index)
 
 
-def lay_out(box: Box, strength: Floats) -> tuple[Hierarchy, Coarsening]:
-    """`strength` is the typical rate along each axis."""
-    levels, axes = _levels(box.shape, strength), range(len(box.shape))
-    size = levels[-1].end
-    places = [level.places(size // 2) for level in levels]
-    inside = tuple(slice(1, side + 1) for side in box.shape)
-    states = places[0][inside].ravel()[box.cells]
-    link, target = np.full((2, len(axes), size), -1, np.int32)
-    parent, volume = np.zeros(size, np.int32), np.zeros(size)
-    softening = np.zeros((len(axes), size), np.float32)
-    volume[states] = 1.0
-    wraps = [bool((box.links[axis][_along(axis, -1)] >= 0).any()) for axis in axes]
-    for axis in axes:
-        link[axis, places[0][inside]] = box.links[axis]
-        ends = [places[0][_along(axis, end)] for end in (0, box.shape[axis])]
-        link[axis, ends[0]] = link[axis, ends[1]]  # a link that wraps round serves both ends
+class _Layout:
+    """The arrays of `kernels.multigrid`, filled level by level."""
 
-    rows, halos, copies = [], [], 0
-    for level, own, coarser in zip(levels, places, [*places[1:], None], strict=True):
-        wrapping = [
-            (axis, side) for axis, side in enumerate(level.shape) if wraps[axis] and side > 1
-        ]
-        for axis, side in wrapping:
-            pairs = [
-                own.take(coordinates, axis).ravel() for coordinates in ((0, side + 1), (side, 1))
+    def __init__(self, box: Box, strength: Floats) -> None:
+        self._box, self._axes = box, range(len(box.shape))
+        self.levels = _levels(box.shape, strength)
+        # One more cell belongs to no level, and so keeps X = 0.
+        self._size, self._nowhere = self.levels[-1].end + 2, self.levels[-1].end // 2
+        self.places = [level.places(self._size // 2) for level in self.levels]
+        self._wraps = [bool((box.links[k][_along(k, -1)] >= 0).any()) for k in self._axes]
+        self._inside = tuple(slice(1, side + 1) for side in box.shape)
+        self.states = self.places[0][self._inside].ravel()[box.cells]
+        self.parent = np.zeros(self._size, np.int32)
+
+    def rows_and_halo(self) -> tuple[Ints, Ints]:
+        rows, halo = [], np.empty((2, 0), np.int32)
+        for level, own in zip(self.levels, self.places, strict=True):
+            wrapping = [
+                (k, side) for k, side in enumerate(level.shape) if self._wraps[k] and side > 1
             ]
-            halos.append(np.stack(pairs))
-        total, seam = sum(x.shape[1] for x in halos), any(side % 2 for _, side in wrapping)
-        strides = [stride // own.itemsize for stride in own.strides]
-        rows.append([level.first, level.end, level.shape[0], copies, total, seam, *strides])
-        copies = total
-        if coarser is None:
-            break
-        parents = [level.parents(axis) for axis in axes]
-        parent[own] = merged = coarser[np.ix_(*parents)]
-        volume += np.bincount(merged.ravel(), volume[own].ravel(), size)
-        for axis in axes:
-            if parents[axis][-1] > 2:  # else the coarse side is one cell, which links only itself
-                crossing = _along(axis, np.append(np.diff(parents[axis]) > 0, False))
-                target[axis, own[crossing]] = merged[crossing]
-                softening[axis, own] = level.softening(axis).reshape(
-                    -1, *[1] * (len(axes) - 1 - axis)
-                )
-    halo = np.concatenate([np.empty((2, 0), np.int32), *halos], axis=1)
-    return Hierarchy(np.array(rows), states, halo, parent), Coarsening(
-        link, target, softening, volume
-    )
+            first, seam = halo.shape[1], any(side % 2 for _, side in wrapping)
+            for axis, side in wrapping:
+                pairs = [own.take(slabs, axis).ravel() for slabs in ((0, side + 1), (side, 1))]
+                halo = np.concatenate((halo, pairs), axis=1)
+            strides = [stride // own.itemsize for stride in own.strides]
+            rows.append(
+                [level.first, level.end, level.shape[0], first, halo.shape[1], seam, *strides]
+            )
+        return np.array(rows), halo
+
+    def coarsening(self, exits: Flags, halo: Ints) -> Coarsening:
+        link, target = np.full((2, len(self._axes), self._size), -1, np.int32)
+        softening, volume = np.zeros(link.shape, np.float32), np.zeros(self._size)
+        for axis in self._axes:
+            link[axis, self.places[0][self._inside]] = self._box.links[axis]
+            ends = [self.places[0][_along(axis, end)] for end in (0, self._box.shape[axis])]
+            link[axis, ends[0]] = link[axis, ends[1]]  # a link that wraps round serves both ends
+        volume[self.states] = ~exits
+        for level, own, coarser in zip(self.levels, self.places, self.places[1:], strict=False):
+            parents = [level.parents(axis) for axis in self._axes]
+            self.parent[own] = merged = coarser[np.ix_(*parents)]
+            volume += np.bincount(merged.ravel(), volume[own].ravel(), self._size)
+            for axis in self._axes:
+                if parents[axis][-1] > 2:  # else the coarse side is one cell, linked only to itself
+                    crossing = _along(axis, np.append(np.diff(parents[axis]) > 0, False))
+                    target[axis, own[crossing]] = merged[crossing]
+                    trailing = [1] * (len(self._axes) - 1 - axis)
+                    softening[axis, own] = level.softening(axis).reshape(-1, *trailing)
+        is_exit = np.zeros(self._size, bool)
+        is_exit[self.states[exits]] = True
+        is_exit[halo[0]] = is_exit[halo[1]]
+        drains = self._drains(is_exit[self.places[0]], volume[self.places[0]] > 0, target)
+        volume[self.states], self.parent[is_exit] = 1.0, self._nowhere
+        return Coarsening(link, target, softening, volume, *drains)
+
+    def _drains(self, exits: Flags, inside: Flags, target: Ints) -> tuple[Ints, Ints, Floats]:
+        """The last three fields of `Coarsening`. The exits' links leave `target`."""
+        own, rates, cells, axes = self.places[0], [], [], []
+        for axis in self._axes if exits.any() else ():
+            target[axis, own[exits | np.roll(exits, -1, axis)]] = -1
+            ahead = axis * self._size + own
+            behind = (len(self._axes) + axis) * self._size + np.roll(own, 1, axis)
+            for shift, into, away in ((-1, ahead, behind), (1, behind, ahead)):
+                beside = inside & np.roll(exits, shift, axis)
+                rates.append(np.stack((into[beside], away[beside])))
+                cells.append(own[beside])
+                axes += [axis] * len(cells[-1])
+        drained = [np.concatenate([np.empty(0, np.int32), *cells])]
+        for _ in self.levels[1:]:
+            drained.append(self.parent[drained[-1]])
+        widths = np.array([[width[0] for width in level.widths] for level in self.levels])
+        drains = np.concatenate([np.empty((2, 0), np.int32), *rates], axis=1)
+        return drains, np.array(drained), np.ascontiguousarray(1 - 2 / (1 + widths[:, axes]))
+
+
+def lay_out(box: Box, strength: Floats, exits: Flags) -> tuple[Hierarchy, Coarsening]:
+    """`strength` is the typical rate along each axis, and `exits` are the states never left."""
+    layout = _Layout(box, strength)
+    rows, halo = layout.rows_and_halo()
+    coarsening = layout.coarsening(exits, halo)
+    return Hierarchy(rows, layout.states, halo, layout.parent), coarsening

@@ -25,6 +25,9 @@ Operator = Callable[[Floats, Floats], None]
 
 # GMRES is the most robust, and is used where a long recurrence fits in this many doubles.
 BASIS_MEMORY = 2**22
+# Most systems yield to this many steps of BiCGStab, and then need no basis. With fewer doubles than
+# the second figure in a vector, it does not matter.
+_BRIEF_TRIAL, _SMALL = 24, 2**11
 # Shorter recurrences restart too often, and longer ones spend their time orthogonalising.
 _SHORTEST_RECURRENCE, _LONGEST_RECURRENCE = 30, 120
 # If a whole recurrence leaves more of the residual than this, restarts lose too much.
@@ -99,6 +102,12 @@ def solve_general(
     length = min(memory // system.r.size, _LONGEST_RECURRENCE)
     clear(x)
     reduction = 1.0
+    fresh = system.r.size > _SMALL and not workspace.holds("basis", length * system.r.size)
+    if length >= _SHORTEST_RECURRENCE and fresh:
+        trial = min(limit, _BRIEF_TRIAL)
+        reduction, limit = _bicgstab(system, x, Stopping(rtol, trial), workspace), limit - trial
+        if limit <= 0 or not reduction > rtol:
+            return reduction
     while length >= _SHORTEST_RECURRENCE:
         basis = workspace.take("basis", length + 1, *system.r.shape, grows=False)
         gain = _gmres(system, x, Stopping(rtol / reduction, min(length, limit)), basis)

@@ -34,7 +34,7 @@ class MultigridSweeper(CyclingSweeper):
         assert box
         sample = np.append(rates[len(rates) // 2].sum(axis=0), 0.0)  # -1 stands for no link
         strength = sample[box.links].reshape(len(box.shape), -1).mean(axis=1) + 1e-300
-        self._hierarchy, self._coarsening = lay_out(box, strength)
+        self._hierarchy, self._coarsening = lay_out(box, strength, self.links.exits)
         self._b, self._x = np.zeros((2, len(self._coarsening.volume)))
         self._built = True
 

@@ -1,5 +1,6 @@
 """Which states are joined: the one description of a game's graph that kernels work from."""
 
+import copy
 import functools
 import math
 from typing import Any, NamedTuple
@@ -49,6 +50,8 @@ class Links:
         self.used = (self.ends[0] != self.ends[1]) & (True if used is None else used)
         self.lattice = lattice
         self.blocks = _blocks(self.ends) if blocks is None else blocks
+        #: The states that no edge leaves because they are exits.
+        self.exits: Flags = np.zeros(size, bool)
         #: What solvers have derived from the graph alone, kept for later solves.
         self.analyses: dict[str, Any] = {}
 
@@ -58,6 +61,11 @@ class Links:
             return None
         numbers = np.where(self.used, np.arange(self.count, dtype=np.int32), -1)
         return Box(self.lattice, np.arange(self.size), numbers.reshape(-1, *self.lattice))
+
+    def with_exits(self, states: Ints) -> "Links":
+        marked = copy.copy(self)  # small lattices are shared among games
+        marked.exits = np.isin(np.arange(self.size), states)
+        return marked
 
     def among(self, cells: Ints) -> tuple["Links", Flags]:
         """The links of a lattice between these cells, and which of its own those are."""

@@ -51,6 +51,9 @@ class Workspace:
         self.headroom = 1.0
         self._buffers: dict[str, Floats] = {}
 
+    def holds(self, name: str, size: int) -> bool:
+        return name in self._buffers and self._buffers[name].size >= size
+
     def take(self, name: str, *shape: int, grows: bool = True) -> Floats:
         size = math.prod(shape)
         if name not in self._buffers or self._buffers[name].size < size:

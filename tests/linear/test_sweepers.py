@@ -128,3 +128,26 @@ def test_krylov_methods_match_a_dense_solve(memory):
     system, stopping = krylov.System(apply, np.array([1.0, 2.0]), r), krylov.Stopping(1e-10, 900)
     assert krylov.solve_general(system, x, stopping, Workspace(), memory) <= 1e-10
     np.testing.assert_allclose(x.ravel(), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("grid", "exits"),
+    [
+        (mfg.Grid((65, 50), boundary="absorbing"), None),
+        (mfg.Grid((64, 64), boundary="reflecting"), lambda x, y: (x < 0.02) & (y < 0.2)),
+        (mfg.Grid((64, 47)), lambda x, y: np.hypot(x, y - 0.5) < 0.1),
+        (mfg.Grid((17, 16, 15), boundary=("absorbing", "periodic", "reflecting")), None),
+    ],
+)
+def test_cycles_contract_well_beside_exits(grid, exits):
+    game = mfg.GridGame(grid, 0.5, exits=exits)._discrete
+    rates, ones = np.stack([game.forced_rates()] * 3), np.ones(3)
+    sweeper = MultigridSweeper(game.links, Workspace(), "")
+    sweeper.factor(rates, ones, ones, ones)
+    assert sweeper.rate < 0.5
+    sweeper.repeat(40)
+    for forward in (False, True):
+        y = np.random.default_rng(0).random((4, game.links.size))
+        expected = exact_sweep(game.links, rates, ones, ones, ones, y, forward)
+        sweeper.sweep(y, forward)
+        np.testing.assert_allclose(y, expected, atol=1e-6 * expected.max())

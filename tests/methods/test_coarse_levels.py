@@ -18,9 +18,9 @@ def pillar(x, y):
     return np.hypot(x - 0.7, y - 0.3) > 0.1
 
 
-def hall(shape=(61, 50)):
+def hall():
     doors = {"west": lambda x, y: (x < 0.02) & (y < 0.3), "east": lambda x, y: x + y > 1.85}
-    grid = mfg.Grid(shape, boundary="reflecting", mask=pillar)
+    grid = mfg.Grid((61, 50), boundary="reflecting", mask=pillar)
     game = mfg.GridGame(
         grid,
         0.05,
@@ -101,7 +101,9 @@ def test_interpolation_up_to_absorbing_ends_is_exact_for_cubics(few, many, coeff
     np.testing.assert_allclose(found, np.polyval(coefficients, fine.axes[0]), atol=1e-12)
 
 
-@pytest.mark.parametrize("game", [base_box((96, 96), 8), wells_2d(96, 8), hall((90, 80))], ids=repr)
+@pytest.mark.parametrize(
+    "game", [base_box((96, 96), 8), wells_2d(96, 8), base_box((96, 96), 8, mask=pillar)], ids=repr
+)
 def test_a_coarse_grid_saves_sweeps_within_newtons_steps(game, monkeypatch):
     helped = mfg.solve(game)
     monkeypatch.setattr(CoarseCorrection, "among", lambda *_: None)

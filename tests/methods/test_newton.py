@@ -79,6 +79,8 @@ def test_sweep_counts_in_two_dimensions(game, sweeps):
     [
         (line("base", 4096, 64), 16),
         (line("thin", 4096, 64), 16),
+        (line("base", 4096, 64, discount=0.5), 20),
+        (line("base", 4096, 64, congestion=lambda m: 1 + m), 26),
         (problems.base_box((96, 96), 32), 32),
     ],
 )
