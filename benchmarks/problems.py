@@ -73,6 +73,11 @@ def base_box(
     return _with_defaults(game, initial=initial, horizon=1.0, steps=steps)
 
 
+def pillar(x: Floats, y: Floats) -> Any:
+    """A mask for `base_box`."""
+    return np.hypot(x - 0.7, y - 0.3) > 0.08
+
+
 def wells_2d(side: int, steps: int = 64, viscosity: float = 0.01, **options: Any) -> mfg.GridGame:
     game = mfg.GridGame(
         mfg.Grid((side, side)),

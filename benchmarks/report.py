@@ -6,6 +6,7 @@ Run it on an otherwise idle machine. All sections together take about a quarter 
 """
 
 import cProfile
+import functools
 import os
 import pstats
 import subprocess
@@ -20,8 +21,8 @@ import numpy as np
 
 import fastmfg as mfg
 
-from .measure import best_time, copy_time, exponent, one_time, traced
-from .problems import TAU, base_box, line, network, ring
+from .measure import best_time, copy_time, exponent, one_time, peak_arrays, traced
+from .problems import TAU, base_box, line, network, ring, smoothed_line
 from .suite import solves  # asv would run a class imported by name a second time
 from .workloads import workloads
 
@@ -116,6 +117,40 @@ def growth() -> None:
     figure.savefig(IMAGES / "scaling.png", dpi=90)
 
 
+def kernels() -> None:
+    """Time per entry over two decades, beside a plain copy of u and θ at the same sizes."""
+    _row("in", "kernel", "ns per entry", "exponent")
+    for axis, shapes in (
+        ("states", [(size, 64) for size in (2_000, 20_000, 200_000)]),
+        ("steps", [(8_000, steps) for steps in (16, 160, 1_600)]),
+    ):
+        entries, seconds = np.prod(shapes, axis=1), []
+        for shape in shapes:
+            copy = functools.partial(np.copyto, *np.ones((2, 2, *shape)))
+            works = {name: ours for name, (ours, _) in workloads(*shape).items()} | {"copy": copy}
+            seconds.append({name: best_time(work, 7) for name, work in works.items()})
+        for name in seconds[0]:
+            times = [found[name] for found in seconds]
+            each = ", ".join(f"{1e9 * t / n:.2g}" for t, n in zip(times, entries, strict=True))
+            _row(axis, name, each, f"{exponent(entries, times):.2f}")
+
+
+def memory() -> None:
+    _row("8,192 × 64", "peak, in arrays the size of θ")
+    for name, game, options in (
+        ("base", line("base", 8_192, 64), {}),
+        ("a discount", line("base", 8_192, 64, discount=0.5), {}),
+        ("second order", line("base", 8_192, 64, flux="exponential"), {"scheme": "midpoint"}),
+        ("absorbing ends", line("base", 8_192, 64, boundary="absorbing"), {}),
+        ("FFT interaction", smoothed_line(8_192, 64), {}),
+        ("congestion", line("base", 8_192, 64, congestion=lambda m: 1 + m), {}),
+        ("no viscosity", line("inviscid", 8_192, 64), {}),
+    ):
+        solve = functools.partial(mfg.solve, game, **options)
+        solve()
+        _row(name, f"{peak_arrays(solve):.1f}")
+
+
 def inviscid() -> None:
     _row("grid", "sweeps", "time")
     lines = [line("inviscid", nodes, 64) for nodes in (256, 1_024, 4_096, 16_384)]
@@ -184,7 +219,10 @@ def profile() -> None:
         )
 
 
-SECTIONS = {f.__name__: f for f in (headline, startup, large, growth, inviscid, orders, profile)}
+SECTIONS = {
+    f.__name__: f
+    for f in (headline, startup, large, growth, kernels, memory, inviscid, orders, profile)
+}
 
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:
