@@ -18,7 +18,6 @@ from typing import Any
 
 import fastmfg as mfg
 
-from .measure import best_time
 from .problems import base_box, line, pillar, smoothed_line
 from .workloads import workloads
 
@@ -52,7 +51,7 @@ def _times_in(folder: Path) -> list[float]:
     """The package is that of the folder, and the benchmarks are these."""
     code = (
         f"import sys, json, fastmfg; sys.path.insert(0, {str(ROOT)!r})\n"
-        "from benchmarks.gains import CASES, best_time\n"
+        "from benchmarks.gains import CASES; from benchmarks.measure import best_time\n"
         "print(json.dumps([best_time(set_up(), repeats) for set_up, repeats in CASES.values()]))"
     )
     environment = os.environ | {"PYTHONPATH": str(folder)}
