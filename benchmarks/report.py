@@ -24,6 +24,7 @@ import fastmfg as mfg
 from .measure import best_time, copy_time, exponent, one_time, peak_arrays, traced
 from .problems import TAU, base_box, line, network, ring, smoothed_line
 from .suite import solves  # asv would run a class imported by name a second time
+from .tables import rough_ring
 from .workloads import workloads
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
@@ -160,6 +161,26 @@ def inviscid() -> None:
         _row(game.shape, f"{found.sweeps:.0f}", f"{time.perf_counter() - began:.2f} s")
 
 
+def choices() -> None:
+    _row("states × steps", "time", "per row and step", "iterations", "sweeps", "actions mixed")
+    mfg.solve(rough_ring(4_000, 4).game())
+    for size in ((1_000, 4), (10_000, 4), (100_000, 4), (200, 100), (200, 1_000)):
+        game = rough_ring(*size).game()
+        began, found = time.perf_counter(), mfg.solve(game)
+        seconds, mixed = (
+            time.perf_counter() - began,
+            (found.policy * (1 - found.policy) > 1e-3).mean(),
+        )
+        each = f"{seconds:.2f} s", f"{1e6 * seconds / found.policy.size:.0f} µs"
+        _row(
+            "{:,} × {:,}".format(*size),
+            *each,
+            found.iterations,
+            f"{found.sweeps:.0f}",
+            f"{mixed:.0%}",
+        )
+
+
 def orders() -> None:
     """Errors are the largest in u and the density at five times, relative to their sizes."""
     second = {"flux": "exponential"}, {"scheme": "midpoint"}
@@ -221,7 +242,7 @@ def profile() -> None:
 
 SECTIONS = {
     f.__name__: f
-    for f in (headline, startup, large, growth, kernels, memory, inviscid, orders, profile)
+    for f in (headline, startup, large, growth, kernels, memory, inviscid, choices, orders, profile)
 }
 
 if __name__ == "__main__":

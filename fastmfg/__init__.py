@@ -1,5 +1,6 @@
 """Equilibria of continuous-time finite-state mean-field games."""
 
+from fastmfg._games.actions.game import ActionGame
 from fastmfg._games.check import check
 from fastmfg._games.control.game import ControlGame
 from fastmfg._games.control.statement import Control
@@ -20,6 +21,7 @@ from fastmfg import models  # built on the names above
 __version__ = "0.1.0"
 
 __all__ = [
+    "ActionGame",
     "Chain",
     "Control",
     "ControlGame",

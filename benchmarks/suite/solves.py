@@ -11,6 +11,7 @@ import fastmfg as mfg
 from .. import problems
 from ..measure import best_time, exponent, peak_arrays
 from ..problems import base_box, line, network, ring, smoothed_line, wells_2d
+from ..tables import rough_ring
 
 Solve = Callable[[], mfg.Solution]
 
@@ -81,6 +82,7 @@ class Solves(_Solves):
         "stationary wells-2d 96^2": lambda: _rest(wells_2d(96, congestion=0.5)),
         "graph ring 10000x50": lambda: _timed(ring("graph", 10_000, 50)),
         "custom ring 10000x50": lambda: _timed(ring("custom", 10_000, 50)),
+        "actions 500x10": lambda: _timed(rough_ring(500, 10).game()),
         "aiyagari": lambda: _rest(mfg.models.aiyagari()),
         "planning 1024x32": lambda: _planning(line("base", 1_024, 32)),
         "planning 48^2x16": lambda: _planning(base_box((48, 48), 16)),
@@ -125,6 +127,8 @@ FAMILIES: dict[str, tuple[Callable[[int], Solve], tuple[int, ...]]] = {
     "FFT interaction, states": (lambda d: _timed(smoothed_line(d, 32)), (1_000, 10_000, 100_000)),
     "planning, states": (lambda d: _planning(line("base", d, 16)), (1_000, 10_000, 100_000)),
     "exits, states": (lambda d: _timed(_open_line(d, 32)), (1_000, 10_000, 100_000)),
+    "actions, states": (lambda d: _timed(rough_ring(d, 4).game()), (1_000, 10_000, 100_000)),
+    "actions, steps": (lambda n: _timed(rough_ring(200, n).game()), (10, 100, 1_000)),
     "stationary 2-D, states": (
         lambda d: _rest(wells_2d(round(d**0.5), viscosity=0.1)),
         (6_400, 64_000, 640_000),

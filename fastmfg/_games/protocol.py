@@ -8,13 +8,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from fastmfg._games.choices import Choices
 from fastmfg._games.economy import EconomyGame
 from fastmfg._games.exits import Exits
-from fastmfg._states.links import Links
+from fastmfg._states.links import Links, reached_from
 from fastmfg._states.space import Space
 from fastmfg._support.functions.reading import Reading
 from fastmfg._support.vectors import Workspace
-from fastmfg.kernels.jit import Floats, Ints
+from fastmfg.kernels.jit import Flags, Floats, Ints
 
 Far = Callable[[Floats], tuple[Floats, Floats | None]]
 
@@ -62,11 +63,11 @@ class Mixing:
     The price makes jumping rates continuous, and vanishes once the centre is the mixture itself.
     """
 
-    #: The change of u over which a rate goes through its whole jump.
+    #: The change of u over which a rate goes through its whole jump. Infinite for a given policy.
     width: float
-    #: Like `Terms.rates`.
+    #: A game's `mixture`: like `Terms.rates`, or the probabilities of its listed actions.
     centre: Floats
-    #: (2, links): how far each rate ranges.
+    #: How far each rate ranges, as (2, links); with listed actions, each state's fastest.
     jumps: Floats
     #: A typical difference of u, which `width` is small against.
     scale: float
@@ -195,6 +196,23 @@ class DiscreteGame(Protocol):
     def first_mixing(self, u: Floats, theta: Floats, times: Floats) -> Mixing | None:
         """A wide mixing around the rates at u; None if no rate seems to jump."""
         return None
+
+    def mixture(self, at: Point, times: Floats) -> Floats:
+        """What players do at this point, as the `centre` of a `Mixing`."""
+        return self.terms(at, times).rates
+
+    def choices(self) -> Choices | None:
+        """The game's actions, if it lists them."""
+        return None
+
+    def stationary_form(self) -> "DiscreteGame":
+        """The game that a stationary problem is about."""
+        return self
+
+    def drawn_into(self, states: Flags) -> Flags:
+        """These states, and those from which no player can be sure to stay out of them."""
+        forced = self.forced_rates()
+        return states if forced is None else reached_from(self.links.matrix(forced).T, states)
 
     def without(self, barred: Ints, final: Ints) -> "DiscreteGame":
         """This game with no way into the `barred` states, and with them and the `final` ones as

@@ -10,7 +10,7 @@ from fastmfg._support.functions.reading import ChangedError, Reading, uneven_cro
 from fastmfg.kernels.jit import Floats
 
 #: The functions that the rates depend on.
-STEERING = ("congestion", "drift", "aggregates")
+STEERING = ("congestion", "drift", "aggregates", "rates", "costs")
 #: Those that h depends on.
 RUNNING = (*STEERING, "coupling", "interaction", "potential")
 

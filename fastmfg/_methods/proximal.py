@@ -8,7 +8,7 @@ At their limit nobody pays it, so the mixture is an exact equilibrium of the gam
 
 from dataclasses import replace
 
-from fastmfg._games.protocol import Mixing
+from fastmfg._games.protocol import Mixing, Point
 from fastmfg._methods.newton.iteration import LINEAR, Iteration, P
 from fastmfg._problems.deformation import Deformation
 from fastmfg.kernels.jit import Floats
@@ -26,12 +26,14 @@ _ACCURACY = 0.01
 
 def mix_actions(solver: Iteration[P], state: Floats, mixing: Mixing, tol: float) -> Mixing | None:
     """Iterate in place from a best response. Return the mixture that the state belongs to."""
-    scale, settled, error = mixing.scale, None, 1.0
+    problem, scale, settled, error = solver.problem, mixing.scale, None, 1.0
     for _ in range(_MOST_ROUNDS):
         start, before = state.copy(), solver.steps
         wanted = min(max(_ACCURACY * error, 0.3 * tol), LINEAR)
         if solver.solve(state, Deformation(mixing=mixing), wanted, patience=_EASY):
-            centre, settled = solver.rates.copy(), replace(mixing, charged=False)
+            u, theta = problem.stages(state)
+            centre = problem.game.mixture(Point(u, theta, theta, mixing=mixing), problem.times)
+            settled = replace(mixing, charged=False)
             solver.measure(state, Deformation(mixing=settled))
             error = solver.examine(state, tol)
             if solver.verdict.converged:

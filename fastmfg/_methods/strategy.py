@@ -9,6 +9,8 @@
 5. The midpoint scheme wraps steps 3 and 4, because its equations may have no solution with θ ≥ 0.
 6. A `ControlGame` takes none of these, but the search of `prices/search.py`. That search also gives
    Newton's method its start, and mostly its answer, where players meet only through `aggregates`.
+7. An `ActionGame` follows the central path of `policies/path.py` before step 3. Only that method
+   finds its prices.
 
 Methods only propose. Whether one has succeeded is for the problem's judge to say.
 """
@@ -24,7 +26,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from fastmfg._games.protocol import Mixing
+from fastmfg._games.protocol import DiscreteGame, Mixing
 from fastmfg._methods import continuation, fictitious_play
 from fastmfg._methods.coarse_levels import Climb, climb
 from fastmfg._methods.few_states import solve_few
@@ -38,6 +40,7 @@ from fastmfg._methods.newton.iteration import LINEAR, Iteration, P, SetUp
 from fastmfg._methods.newton.planning import PlanningNewton
 from fastmfg._methods.newton.stationary import StationaryNewton
 from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
+from fastmfg._methods.policies.path import solve_for_policy
 from fastmfg._methods.prices.aggregates import by_aggregates
 from fastmfg._methods.prices.search import PriceSearch, Start
 from fastmfg._methods.proximal import mix_actions
@@ -80,6 +83,7 @@ class Options(NamedTuple):
 
 def solve_in_time(problem: TerminalProblem, options: Options, monitor: Monitor) -> Outcome:
     if options.method == "monotone":
+        _refuse_prices(problem.game, 'method="monotone"')
         return solve_by_flow(TimeFlow(problem), options.guess, options.step, options.tol, monitor)
     game, form = problem.game, problem.game.quadratic()
     plain = problem.mesh.scheme == "implicit" and not problem.terminal_coupling
@@ -102,6 +106,7 @@ def solve_in_time(problem: TerminalProblem, options: Options, monitor: Monitor) 
 
 
 def solve_planning(problem: PlanningProblem, options: Options, monitor: Monitor) -> Outcome:
+    _refuse_prices(problem.game, "planning")
     choose = _Escalation(_Linear.COUPLED)  # plain sweeps cannot find the last u
 
     def set_up(level: PlanningProblem, workspace: Workspace, monitor: Monitor) -> PlanningNewton:
@@ -115,6 +120,7 @@ def solve_planning(problem: PlanningProblem, options: Options, monitor: Monitor)
 
 def solve_stationary(problem: StationaryProblem, options: Options, monitor: Monitor) -> Outcome:
     if options.method == "monotone":
+        _refuse_prices(problem.game, 'method="monotone"')
         flow = StationaryFlow(problem, options.project)
         outcome = solve_by_flow(flow, options.guess, options.step, options.tol, monitor)
     else:
@@ -123,6 +129,11 @@ def solve_stationary(problem: StationaryProblem, options: Options, monitor: Moni
     if outcome.converged and not problem.game.exits:
         outcome.remark = describe_components(problem.game, outcome.state[1, 0])
     return outcome
+
+
+def _refuse_prices(game: DiscreteGame, what: str) -> None:
+    if (choices := game.choices()) and choices.prices.names:
+        raise ValueError(f"{what} needs a game without prices")
 
 
 def _after_aggregates(
@@ -171,7 +182,13 @@ def _newton(
         if guess is not None:
             with contextlib.suppress(CostError):
                 solver.complete_guess(state)
-        solver.solve(state, Deformation(), tol)
+        if choices := problem.game.choices():
+            stall.mixing = solve_for_policy(solver, state, tol, warm=guess is not None)
+        # No other method moves prices.
+        if choices and choices.prices.names:
+            patient, reason = False, "the search for prices that clear the markets stalled"
+        elif not solver.verdict.converged:
+            solver.solve(state, Deformation(), tol)
         # If a cost defeated every remedy on a coarse grid, they would only take longer here.
         hopeless = solver.at_rounding or (refused and solver.cost_error)
         if not solver.verdict.converged and patient and not hopeless:

@@ -173,6 +173,7 @@ class StationaryProblem:
 def stationary_problem(game: DiscreteGame) -> StationaryProblem:
     """Refuse a game in which not all who enter can leave, and set its dead ends apart."""
     game.inflow_at(NO_TIME)  # refuses one that varies
+    game = game.stationary_form()
     problem = StationaryProblem(game)
     _refuse_one_way(game, problem.populations)
     if game.inflow is None:
@@ -195,7 +196,7 @@ def stationary_problem(game: DiscreteGame) -> StationaryProblem:
             f"{game.space.describe(int(np.argmax(gaining)))} has a negative cost and no path to "
             "an exit, so players would stay for ever; give the game a discount"
         )
-    free = dead & ~_leading_to(game.links.matrix(_forced(game)), costs > 0)
+    free = dead & ~game.drawn_into(costs > 0)
     doomed = np.flatnonzero(_never_sure_to_reach(game, goals | free))
     return StationaryProblem(game.without(doomed, np.flatnonzero(free)), doomed)
 
@@ -211,13 +212,9 @@ def _refuse_one_way(game: DiscreteGame, populations: PerPopulation) -> None:
             )
 
 
-def _forced(game: DiscreteGame) -> Floats | float:
-    return 0.0 if (forced := game.forced_rates()) is None else forced
-
-
 def _never_sure_to_reach(game: DiscreteGame, goals: Flags) -> Flags:
     """The states from which no choice of rates reaches the goals with probability 1."""
     links, edges, lost = game.links, game.edges(), np.zeros(len(goals), bool)
     while (cut_off := ~(_leading_to(links.matrix(edges * ~lost[links.ends]), goals) | lost)).any():
-        lost = _leading_to(links.matrix(_forced(game)), lost | cut_off)
+        lost = game.drawn_into(lost | cut_off)
     return lost

@@ -97,9 +97,11 @@ class Judge(abc.ABC):
         residual = self._estimated
         if residual <= tol:
             residual = _finite_or_inf(self._look_closely(state, tol))
-        return self._decide(residual, tol)
+        return self._decide(state, residual, tol)
 
-    def _decide(self, residual: float, tol: float) -> Verdict:
+    def _decide(self, state: Floats, residual: float, tol: float) -> Verdict:
+        if residual <= tol and self._deformation.as_stated:
+            residual = max([residual, *(clearing_error(x, tol) for x in self._markets(state))])
         return Verdict(residual, residual <= tol and self._deformation.as_stated)
 
     def _loss(self, game: DiscreteGame, u: Floats, theta: Floats, times: Floats) -> Floats:
@@ -109,6 +111,19 @@ class Judge(abc.ABC):
             for mixing in (self._deformation.mixing, None)
         )
         return mixed - best
+
+    def _markets_at(
+        self, game: DiscreteGame, u: Floats, theta: Floats, times: Floats
+    ) -> list[Markets]:
+        choices, at = game.choices(), Point(u, theta, theta, mixing=self._deformation.mixing)
+        if not (choices and choices.prices.names):
+            return []
+        markets = choices.markets(u, theta, game.mixture(at, times), times)
+        return [Markets(*market, choices.prices.start) for market in markets]
+
+    @abc.abstractmethod
+    def _markets(self, state: Floats) -> list[Markets]:
+        """One for each step, if the game has prices."""
 
     @abc.abstractmethod
     def _estimate(self, state: Floats, deformation: Deformation) -> float: ...
@@ -203,7 +218,13 @@ class TimeJudge(Judge):
         if residual <= tol and self._deformation.as_stated and not self._problem.game.continuous:
             residual = _largest(residual, self._regret(state, step[0], tol))
         self._estimate(state, self._deformation)
-        return self._decide(_finite_or_inf(residual), tol)
+        return self._decide(state, _finite_or_inf(residual), tol)
+
+    def _markets(self, state: Floats) -> list[Markets]:
+        problem = self._problem
+        if not problem.game.choices():  # spares forming the stages
+            return []
+        return self._markets_at(problem.game, *problem.stages(state), problem.times)
 
     def size_of(self, u: Floats, theta: Floats) -> float:
         """The size of a move, relative to the estimated state."""
@@ -353,6 +374,12 @@ class StationaryJudge(Judge):
         error = _largest(_ratio(move, self._sizes), _ratio(self._drift, self._theta_size))
         return error / max(1 - equations.sweeper.contraction, 1e-3)
 
+    def _markets(self, state: Floats) -> list[Markets]:
+        game, u = self._problem.game, self._problem.centred(state)
+        if game.discount:
+            u = u + self._equations.k / game.discount
+        return self._markets_at(game, u[None], state[1], NO_TIME)
+
     def _local_costs(self, u: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """The size of each state's cost per unit of time, and the least that is told apart."""
         equations, game = self._equations, self._problem.game
@@ -389,6 +416,9 @@ class StationaryJudge(Judge):
                 residual = _largest(residual, _ratio(equations.solve(self._value, False), sizes))
             if not problem.game.discount or problem.game.exits:
                 error = equations.solve(equations.defect[1], True)
+                # Flows sum to 0, but a long step inflates the rounding of that sum.
+                each = problem.populations
+                error -= each.level(each.sums(error) / each.masses) * theta
                 residual = _largest(residual, _ratio(error, self._theta_size))
         if residual <= tol and self._deformation.as_stated and not problem.game.continuous:
             residual = _largest(residual, self._regret(state, shift, sizes, tol))

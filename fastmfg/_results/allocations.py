@@ -54,6 +54,11 @@ class EconomyIterate(Iterate):
         economy = self.problem.economy()
         return economy.stencil.matrix(self._policy(economy, n).rates)
 
+    def flows(self, n: int) -> sp.csr_array:
+        economy, theta = self.problem.economy(), self.allocation.theta
+        mass = theta[min(n + 1, len(theta) - 1)]
+        return economy.stencil.matrix(self._policy(economy, n).rates * mass)
+
     def velocity(self, n: int) -> Floats | None:
         return self.problem.game.velocity(self._policy(self.problem.economy(), n).rates)
 

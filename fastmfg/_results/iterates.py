@@ -15,7 +15,7 @@ from fastmfg._problems.in_time import TimeProblem
 from fastmfg._problems.protocol import Problem
 from fastmfg._problems.stationary import NO_TIME, StationaryProblem
 from fastmfg._problems.stationary_equations import StationaryEquations
-from fastmfg._results.record import Extra, Paths
+from fastmfg._results.record import STEPS, Extra, Paths
 from fastmfg._states.stacked import StackedSpace
 from fastmfg._support.functions.reading import Reading
 from fastmfg._support.validation import CostError
@@ -30,6 +30,9 @@ class Iterate(Protocol):
 
     def rates(self, n: int) -> sp.csr_array:
         """In step n, between the flat states."""
+
+    def flows(self, n: int) -> sp.csr_array:
+        """The mass per unit of time that takes θ from node n to the next."""
 
     def velocity(self, n: int) -> Floats | None: ...
 
@@ -56,8 +59,34 @@ class _Iterate(Iterate, Generic[P]):
         return self.problem.game
 
     @abc.abstractmethod
+    def point(self, n: int) -> tuple[Point, Floats]:
+        """Where step n evaluates the game, and when."""
+
     def terms(self, n: int) -> Terms:
         """h and the rates in step n."""
+        return self.game.terms(*self.point(n))
+
+    def flows(self, n: int) -> sp.csr_array:
+        links, (at, times) = self.game.links, self.point(n)
+        return links.matrix(self.game.terms(at, times).rates[0] * at.mass[0, links.ends])
+
+    def choices_made(self, steps: int | None) -> tuple[Extra, ...]:
+        """The policy and the prices of a game that lists its actions."""
+        if not (choices := self.game.choices()):
+            return ()
+        (u, theta), times = self.problem.stages(self.state), self.problem.times
+        try:
+            policy = choices.by_row(
+                self.game.mixture(Point(u, theta, theta, mixing=self.mixing), times)
+            )
+        except CostError:  # a failed solve still shows its iterate
+            policy = np.full((len(times), len(choices.rows)), np.nan)
+        dims, kept = ((), 0) if steps is None else ((STEPS,), slice(steps))
+        prices = zip(choices.prices.names, choices.prices_at(times).T, strict=True)
+        return (
+            Extra("policy", "policy", (*dims, "row"), policy[kept], {"row": choices.rows}),
+            *(Extra("prices", name, dims, path[kept]) for name, path in prices),
+        )
 
     @abc.abstractmethod
     def _find_savings(self) -> Savings: ...
@@ -97,13 +126,18 @@ class TimeIterate(_Iterate[TimeProblem]):
     def paths(self) -> Paths:
         mesh, exits = self.problem.mesh, self.game.exits
         u, theta = mesh.paths(self.state)
+        extras = self.choices_made(len(mesh.t) - 1)
         if exits is None:
-            return Paths(mesh.t.copy(), u, theta)
+            return Paths(mesh.t.copy(), u, theta, extras=extras)
         inside = theta.copy()
         inside[:, exits.states] = 0.0
         return Paths(mesh.t.copy(), u, inside, exit_mass=exits.totals(theta[:, exits.states]))
 
-    def terms(self, n: int) -> Terms:
+    def flows(self, n: int) -> sp.csr_array:
+        mesh = self.problem.mesh  # the first step of the paper's scheme does not move θ
+        return super().flows(min(n + mesh.shifted, len(mesh.t) - 1))
+
+    def point(self, n: int) -> tuple[Point, Floats]:
         """At the values that the scheme uses in step n; at the last node, at that node."""
         mesh, (u, theta) = self.problem.mesh, self.state
         if n == mesh.size:
@@ -117,7 +151,7 @@ class TimeIterate(_Iterate[TimeProblem]):
             )
         mixing = self.mixing if n < mesh.size else None
         mixing = mixing and replace(mixing, centre=mixing.centre[n : n + 1])
-        return self.game.terms(Point(at[0], at[1], at[1], mixing=mixing), at[2])
+        return Point(at[0], at[1], at[1], mixing=mixing), at[2]
 
     def _find_savings(self) -> Savings:
         return exploitability(self.problem.as_players_see_it(self.state), self.state, self.mixing)
@@ -141,14 +175,15 @@ class StationaryIterate(_Iterate[StationaryProblem]):
             paths.extras = (Extra("populations", "k", ("population",), k, labels),)
         elif populations.closed.any():
             paths.k = float(k[0])
+        paths.extras += self.choices_made(None)
         if exits := game.exits:
             paths.u[self.problem.doomed] = np.inf
             paths.exit_mass = exits.totals(terms.flow[0, exits.states])
         return paths
 
-    def terms(self, n: int) -> Terms:
+    def point(self, n: int) -> tuple[Point, Floats]:
         u, theta = self.state
-        return self.game.terms(Point(u, theta, theta, mixing=self.mixing), NO_TIME)
+        return Point(u, theta, theta, mixing=self.mixing), NO_TIME
 
     def _find_savings(self) -> Savings:
         return StationaryEquations(self.problem, Workspace()).exploitability(

@@ -56,6 +56,9 @@ class PopulationIterate(Iterate):
     def rates(self, n: int) -> sp.csr_array:
         return self.whole.rates(n)[self.states, self.states]
 
+    def flows(self, n: int) -> sp.csr_array:
+        return self.whole.flows(n)[self.states, self.states]
+
     def velocity(self, n: int) -> Floats | None:
         velocity = self.whole.velocity(n)
         return None if velocity is None else velocity[:, self.states]

@@ -96,6 +96,10 @@ class Record:
     def controls(self) -> dict[str, Floats]:
         return self._group("controls")
 
+    @functools.cached_property
+    def policy(self) -> Floats | None:
+        return self._group("policy").get("policy")
+
     def _group(self, group: str) -> dict[str, Any]:
         return {x.name: self._shaped(x) for x in self._paths.extras if x.group == group}
 

@@ -29,6 +29,7 @@ class Solution(Record, Portable):
         theta: the mass in each state, like `u`; 0 on walls and exits.
         k: the cost per unit of time of a stationary game without discount or exits; else None.
         prices: each unknown price by name: a number, or one per step.
+        policy: in an `ActionGame`, the probability of each row's action: (N, rows) or (rows,).
         controls: each control by name: `shape`, or one such array per step.
         exits: the names of the game's exits.
         exit_mass: the mass that has left by each exit, (N + 1, exits); per unit of time, (exits,),
@@ -82,7 +83,13 @@ class Solution(Record, Portable):
 
         Grid nodes are numbered as in `theta[n].ravel()`.
         """
-        rates = self._with_game("rates", STEERING).rates(self._step(n))
+        return self._with_walls(self._with_game("rates", STEERING).rates(self._step(n)))
+
+    def flows(self, n: int | None = None) -> sp.csr_array:
+        """The mass per unit of time that moves from state i to state j in step n, like `rates`."""
+        return self._with_walls(self._with_game("flows", STEERING).flows(self._step(n)))
+
+    def _with_walls(self, rates: sp.csr_array) -> sp.csr_array:
         if (free := self._space.free) is None:
             return rates
         entries, size = rates.tocoo(), math.prod(self._space.shape)

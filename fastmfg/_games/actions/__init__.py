@@ -1,0 +1,1 @@
+"""Games stated as a table of states, actions and targets."""

@@ -1,0 +1,73 @@
+"""The public `ActionGame`."""
+
+from typing import Any
+
+from fastmfg._games.actions.columns import Column
+from fastmfg._games.actions.discrete import TableGame
+from fastmfg._games.actions.table import Table
+from fastmfg._games.exits import read_inflow
+from fastmfg._games.game import Game
+from fastmfg._games.market import Market
+from fastmfg._support import validation
+
+_NAMES = {"theta": "the distribution", "u": "the value", "flow": "the flow along each row"}
+
+
+class ActionGame(Game):
+    """A game in which players choose among a few actions in each state.
+
+    Functions take what they need by name, and keep the values that they read when the game is made.
+
+    Args:
+        transitions: rows of (state, action, target), or a DataFrame of those three columns. An
+            action may have several rows. A state without rows is absorbing and free.
+        rates: the rate at which each row's action leads to its target: a value per row, or a
+            function of `theta`, `t`, params and prices.
+        costs: each row's cost per unit of time, given likewise. An action costs the sum over its
+            rows.
+        states: all the states, in order. By default they come as they first appear, and the
+            integers 0, ..., d - 1 stand for themselves.
+        temperature: if positive, players follow the logit policy π ∝ exp(-q / temperature).
+        params: a dict of numbers, arrays, or functions of `t`, prices and other params.
+        prices: a dict of unknowns, each with a start or a bracket.
+        clearing: a function that returns one residual per price. It may also take `theta`, `u` and
+            `flow`, the mass per unit of time along each row.
+        inflow: the mass that enters each state per unit of time. In a stationary game it leaves
+            through the states without rows.
+        discount: the rate ρ at which costs are discounted.
+    """
+
+    _discrete: TableGame
+
+    def __init__(
+        self,
+        transitions: Any,
+        rates: Any,
+        costs: Any,
+        *,
+        states: Any = None,
+        temperature: float = 0.0,
+        params: Any = None,
+        prices: Any = None,
+        clearing: Any = None,
+        inflow: Any = None,
+        discount: float = 0.0,
+    ) -> None:
+        table = Table(transitions, states)
+        temperature = validation.number(temperature, "temperature", least=0)
+        market = Market(params, prices, clearing, _NAMES, table.param)
+        columns = (
+            Column(rates, "rates", table, market, signed=False),
+            Column(costs, "costs", table, market, signed=True),
+        )
+        super().__init__(TableGame(table, market, columns, temperature), discount)
+        self._discrete.open(None, read_inflow(table.space, inflow, None))
+
+    def __repr__(self) -> str:
+        game = self._discrete
+        return self._summary(
+            f"{self.shape[0]:,} states, {game.table.actions.max() + 1:,} actions",
+            f"{len(game.table):,} rows",
+            f"temperature={game.temperature:g}" if game.temperature else None,
+            *(f"price {name}" for name in game.prices.names),
+        )

@@ -1,0 +1,126 @@
+"""Reading a table of transitions, and data that have a value for each of its rows."""
+
+import functools
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastmfg._states import labelled
+from fastmfg._states.space import Space
+from fastmfg._support import validation
+from fastmfg.kernels.jit import Floats
+
+Row = tuple[Hashable, Hashable, Hashable]
+
+_SHAPE = "transitions must be rows of (state, action, target)"
+
+
+class Table:
+    """Rows keep the user's order. `actions` numbers each pair of a state and an action's name."""
+
+    def __init__(self, transitions: Any, states: Any) -> None:
+        rows, self._index = _read_rows(transitions)
+        self.rows, labels = tuple(rows), _order_of_states(rows, states)
+        numbered = all(type(x) is not bool and x == i for i, x in enumerate(labels))
+        self.space = Space(len(labels), None if numbered else labels)
+        position = {label: i for i, label in enumerate(labels)}
+        try:
+            ends = np.array([(position[row[0]], position[row[2]]) for row in self.rows])
+        except KeyError as error:
+            raise ValueError(
+                f"transitions names the state {error.args[0]!r}, which is not among states"
+            ) from None
+        self.sources, self.targets = ends.T.copy()
+        seen: dict[tuple[Hashable, Hashable], int] = {}
+        met = np.array([seen.setdefault(row[:2], len(seen)) for row in self.rows])
+        self.actions = np.unique(self.sources * len(seen) + met, return_inverse=True)[1]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def describe(self, row: int) -> str:
+        return f"row {row}, {self.rows[row]!r}"
+
+    def axis_of(self, value: Any) -> labelled.Axis:
+        """Rows go by the table's own index, or by their state, action and target."""
+        keys = list(value) if isinstance(value, Mapping) else labelled.index_of(value) or ()
+        by_content = keys and isinstance(keys[0], tuple) and keys[0] not in (self._index or ())
+        return labelled.Axis("row", self.rows if by_content else self._index or range(len(self)))
+
+    def is_in_order(self, value: Any) -> bool:
+        """Whether this is a column of the table, whose index may well repeat a label."""
+        return labelled.is_labelled(value) and labelled.index_of(value) == self._index
+
+    def column(self, value: Any, name: str) -> Floats:
+        """A number for each row."""
+        has_labels = isinstance(value, Mapping) or labelled.is_labelled(value)
+        if has_labels and not self.is_in_order(value):
+            value = labelled.align(value, [self.axis_of(value)], name)
+        array = validation.real_array(value, name)
+        if array.ndim and array.shape != (len(self),):
+            raise ValueError(
+                f"{name} must have a value for each of the {len(self)} rows of transitions, "
+                f"not the shape {array.shape}"
+            )
+        return array if array.ndim else np.full(len(self), array)
+
+    def param(self, value: Any, name: str) -> Any:
+        """A param, in the order of the states or of the rows if it is labelled by those."""
+        states = self.space.axes[0]
+        if isinstance(value, Mapping):
+            by_state = all(key in self._labels for key in value)
+            return labelled.align(value, [states if by_state else self.axis_of(value)], name)
+        if not labelled.is_labelled(value):
+            return value
+        if len(value) == len(self) and self._index and self.is_in_order(value):
+            return value
+        by_state = all(key in self._labels for key in labelled.index_of(value) or range(len(value)))
+        by_row = len(value) == len(self) and not by_state
+        return labelled.align_where_named(value, self.axis_of(value) if by_row else states, name)
+
+    @functools.cached_property
+    def _labels(self) -> frozenset[Hashable]:
+        return frozenset(self.space.axes[0].entries)
+
+
+def _read_rows(transitions: Any) -> tuple[list[Row], labelled.Labels | None]:
+    """The rows, and a DataFrame's index unless it only counts them."""
+    index = None
+    if labelled.is_labelled(transitions) and hasattr(transitions, "columns"):
+        index, names = labelled.index_of(transitions), ["state", "action", "target"]
+        if set(transitions.columns) == set(names):
+            transitions = transitions[names]
+        transitions = list(transitions.itertuples(index=False, name=None))
+    elif isinstance(transitions, np.ndarray):
+        transitions = transitions.tolist()
+    if isinstance(transitions, str | set | frozenset) or not np.iterable(transitions):
+        raise TypeError(f"{_SHAPE} in a fixed order, not a {type(transitions).__name__}")
+    rows: list[Any] = []
+    for given in transitions:
+        row = tuple(given) if isinstance(given, tuple | list | np.ndarray) else ()
+        if len(row) != 3:
+            raise ValueError(f"{_SHAPE}, but row {len(rows)} is {given!r}")
+        try:
+            hash(row)
+        except TypeError:
+            raise TypeError(f"{_SHAPE} that can be hashed; row {len(rows)} is {row!r}") from None
+        if row[0] != row[0] or row[1] != row[1] or row[2] != row[2]:
+            raise ValueError(f"{_SHAPE}, but row {len(rows)} has a missing value: {row!r}")
+        rows.append(row)
+    if not rows:
+        raise ValueError(f"{_SHAPE}, but there are none")
+    return rows, index
+
+
+def _order_of_states(rows: list[Row], states: Any) -> list[Hashable]:
+    if states is None:
+        met = list(dict.fromkeys(state for row in rows for state in (row[0], row[2])))
+        numbers = set(met) == set(range(len(met))) and not any(type(x) is bool for x in met)
+        return list(range(len(met))) if numbers else met
+    if isinstance(states, set | frozenset) or not np.iterable(states):
+        raise TypeError(f"states must list the states in order, not be a {type(states).__name__}")
+    labels = states.tolist() if hasattr(states, "tolist") else list(states)
+    if len(set(labels)) < len(labels):
+        labelled.Axis("state", labels).places(labels, "states")  # names the repeated one
+    return labels

@@ -1,0 +1,1 @@
+"""An interior-point method for games that list their actions, with the policy as an unknown."""
