@@ -1,20 +1,20 @@
 """The public `GraphGame`."""
 
-from collections.abc import Container, Hashable, Mapping, Set
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastmfg._games.exits import read_exits, read_inflow
+from fastmfg._games.exits import read_inflow
 from fastmfg._games.game import Game
+from fastmfg._games.graph_exits import read_graph_exits
 from fastmfg._games.quadratic import EdgeRates, QuadraticGame, read_costs
 from fastmfg._states import labelled
 from fastmfg._states.links import entry_rows, find_entries, graph_links
 from fastmfg._states.matrices import read_matrix, reordered
 from fastmfg._states.space import Space
 from fastmfg._support import validation
-from fastmfg.kernels.jit import Floats, Ints
+from fastmfg.kernels.jit import Floats
 
 
 class GraphGame(Game):
@@ -24,8 +24,11 @@ class GraphGame(Game):
     max_rates[i, j])`, and the chosen part a of it costs a² / (2 mobility[i, j]).
 
     Args:
-        mobility: a square matrix (dense, sparse, a DataFrame or a DataArray), or a NetworkX graph
-            with its "weight" attribute. Diagonals are ignored.
+        mobility: a square matrix (dense, sparse, a DataFrame or a DataArray), or a NetworkX graph.
+            Diagonals are ignored.
+        weight: the mobility of each edge of such a graph: the name of an attribute, None for 1, or
+            a function of `(u, v, data)` that returns it, or None to leave the edge out. A high
+            mobility makes an edge easy, so a length or a travel time must be converted.
         base_rates: the rates that players do not choose: a matrix, or one number for every edge.
         max_rates: a bound on the chosen part: a matrix, or one number for every edge.
         coupling: a running cost, elementwise in θ.
@@ -44,6 +47,7 @@ class GraphGame(Game):
         mobility: Any,
         base_rates: Any = None,
         *,
+        weight: Any = "weight",
         max_rates: Any = None,
         coupling: Any = None,
         interaction: Any = None,
@@ -53,7 +57,9 @@ class GraphGame(Game):
         exit_cost: Any = None,
         inflow: Any = None,
     ) -> None:
-        mobility, labels = read_matrix(mobility, "mobility")
+        if not (labelled.is_graph(mobility) or (isinstance(weight, str) and weight == "weight")):
+            raise TypeError("weight says how to read a NetworkX graph, but mobility is not one")
+        mobility, labels = read_matrix(mobility, "mobility", weight=weight)
         base, base_labels = _edge_data(base_rates, "base_rates", mobility)
         bounds, bound_labels = _edge_data(max_rates, "max_rates", mobility, finite=False)
         if labels is None and _is_alike_everywhere(mobility):
@@ -83,9 +89,7 @@ class GraphGame(Game):
             cap = per_link(sp.csr_array(bounds.multiply(mobility.astype(bool))))
             rates = EdgeRates(rates.base, rates.mobility * (cap > 0), cap)
         super().__init__(QuadraticGame(space, links, rates, costs), discount)
-        states = _exit_states(exits, space)
-        names = [labels[i] if labels else int(i) for i in states]
-        doors = read_exits(space, list(states[:, None]), names, exit_cost)
+        doors = read_graph_exits(space, exits, exit_cost)
         self._discrete.open(doors, read_inflow(space, inflow, doors))
 
     def __repr__(self) -> str:
@@ -117,41 +121,3 @@ def _is_alike_everywhere(matrix: sp.csr_array) -> bool:
     """Whether every order of the states gives the same matrix."""
     size = matrix.shape[0]
     return matrix.nnz == 0 or (matrix.nnz == size * (size - 1) and np.ptp(matrix.data) == 0)
-
-
-def _exit_states(exits: Any, space: Space) -> Ints:
-    if exits is None:
-        return np.empty(0, np.int64)
-    if isinstance(exits, Set) and isinstance(exits, Mapping):  # the nodes of a NetworkX graph
-        exits = list(exits)
-    position = {label: i for i, label in enumerate(space.axes[0].entries)}
-    listed = _listed_exits(exits, position)
-    if listed and all(isinstance(flag, bool | np.bool_) for flag in listed):
-        return np.flatnonzero(space.field(exits, "exits"))
-    if len(listed) == space.size > 1 and all(np.isscalar(x) and x in (0, 1) for x in listed):
-        raise ValueError("exits is ambiguous: 0 and 1 may be flags or states; give flags as bool")
-    index = labelled.index_of(exits) if labelled.is_labelled(exits) else None
-    keyed = index and index != listed and all(label in position for label in index)
-    if keyed or (listed and isinstance(exits, Mapping)):
-        raise ValueError(
-            "exits gives a value for each state that it names; list only the states, "
-            "and give their costs as exit_cost"
-        )
-    # A number is an index only if no number that could be one is a label.
-    if position.keys().isdisjoint(range(space.size)):
-        position |= {i: i for i in range(space.size)}
-    for state in listed:
-        if not isinstance(state, Hashable) or state not in position:
-            ambiguous = isinstance(state, int | np.integer) and 0 <= state < space.size
-            hint = "; its labels are numbers, so an index would be ambiguous" * bool(ambiguous)
-            raise ValueError(f"exits names {state!r}, which is not a state of this game{hint}")
-    return np.array(list(dict.fromkeys(position[state] for state in listed)), np.int64)
-
-
-def _listed_exits(exits: Any, states: Container[Hashable]) -> list[Any]:
-    if isinstance(exits, Mapping):
-        return list(exits.values())
-    if labelled.is_labelled(exits):
-        return np.asarray(exits).tolist()
-    is_label = isinstance(exits, tuple | frozenset) and exits in states
-    return [exits] if is_label or isinstance(exits, str) or not np.iterable(exits) else list(exits)

@@ -1,6 +1,7 @@
 """Reading a graph from a dense array, a sparse matrix, a labelled table or a NetworkX graph."""
 
 import sys
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,14 @@ from fastmfg._support import validation
 
 
 def read_matrix(
-    value: Any, name: str, *, finite: bool = True, weighted: bool = True
+    value: Any, name: str, *, finite: bool = True, weight: Any = "weight"
 ) -> tuple[sp.csr_array, Labels | None]:
     """A new CSR matrix of the positive off-diagonal entries, and the states' labels if any.
 
-    Unless `weighted`, every edge of a NetworkX graph counts as 1.
+    `weight` gives the entries of a NetworkX graph, as in that library's own functions.
     """
     if labelled.is_graph(value):
-        matrix, labels = _from_graph(value, name, weighted)
+        matrix, labels = _from_graph(value, name, weight)
     else:
         matrix, labels = _from_table(value, name)
     matrix.sum_duplicates()
@@ -48,11 +49,34 @@ def reordered(matrix: sp.csr_array, labels: Labels, states: Axis, name: str) -> 
     return sp.csr_array(matrix[order][:, order]).sorted_indices()
 
 
-def _from_graph(graph: Any, name: str, weighted: bool) -> tuple[sp.csr_array, Labels | None]:
+def _from_graph(graph: Any, name: str, weight: Any) -> tuple[sp.csr_array, Labels | None]:
     if len(graph) == 0:
         raise ValueError(f"{name} must have at least one state")
+    if callable(weight):
+        return _weighed(graph, weight), list(graph)
+    if not isinstance(weight, Hashable):
+        raise TypeError(
+            f"weight must name an attribute, or be None or a function; got {weight!r:.60}"
+        )
+    # An edge without the attribute counts as 1, so a misspelt name would pass unnoticed.
+    if weight not in (None, "weight") and graph.number_of_edges():
+        known = dict.fromkeys(key for *_, data in graph.edges(data=True) for key in data)
+        if weight not in known:
+            raise ValueError(f"weight names {weight!r}, but the edges have only {list(known)}")
     convert = sys.modules["networkx"].to_scipy_sparse_array
-    return convert(graph, dtype=float, weight="weight" if weighted else None), list(graph)
+    return convert(graph, dtype=float, weight=weight), list(graph)
+
+
+def _weighed(graph: Any, weight: Callable[..., Any]) -> sp.csr_array:
+    """An undirected edge is weighed each way. In a multigraph `data` holds the parallel edges."""
+    position, ends, values = {node: i for i, node in enumerate(graph)}, [], []
+    for u, neighbours in graph.adjacency():
+        for v, data in neighbours.items():
+            if u != v and (value := weight(u, v, data)) is not None:
+                ends.append((position[u], position[v]))
+                values.append(validation.number(value, f"weight from {u!r} to {v!r}", least=0))
+    rows, columns = np.array(ends, np.int64).reshape(-1, 2).T
+    return sp.csr_array((np.array(values), (rows, columns)), shape=(len(graph), len(graph)))
 
 
 def _from_table(value: Any, name: str) -> tuple[sp.csr_array, Labels | None]:

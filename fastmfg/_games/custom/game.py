@@ -12,8 +12,12 @@ from fastmfg._games.custom.derivatives import aggregate_response, cross_response
 from fastmfg._games.custom.hamiltonian import Hamiltonian, Trial
 from fastmfg._games.custom.probes import first_mixing, structure
 from fastmfg._games.economy import EconomyGame
+from fastmfg._games.exits import Exits, read_inflow
 from fastmfg._games.game import Game
+from fastmfg._games.graph_exits import read_graph_exits
+from fastmfg._games.open_game import OpenGame
 from fastmfg._games.protocol import DiscreteGame, Mixing, Point, Terms
+from fastmfg._games.schedule import Schedule
 from fastmfg._states import labelled
 from fastmfg._states.matrices import read_matrix
 from fastmfg._states.space import Space
@@ -22,7 +26,7 @@ from fastmfg._support.functions.frozen import freeze
 from fastmfg._support.functions.reading import ChangedError, Reading, uneven_crowd
 from fastmfg._support.vectors import clear
 from fastmfg.kernels import custom, operators
-from fastmfg.kernels.jit import Floats
+from fastmfg.kernels.jit import Flags, Floats
 
 # Up to this many aggregates are differenced one by one; more, along each direction.
 _FEW_AGGREGATES = 4
@@ -42,6 +46,10 @@ class CustomGame(Game):
             such as a mean or a price. It runs once per time step, and `hamiltonian` then takes
             its result as a seventh argument.
         discount: the rate ρ at which costs are discounted.
+        exits: the states where players leave the game, as indices, labels or a boolean array. The
+            functions see nobody there, and what `hamiltonian` gives there is ignored.
+        exit_cost: what leaving costs, per state.
+        inflow: the mass that enters each state per unit of time, or a function of `t`.
     """
 
     _discrete: "CompiledGame"
@@ -54,12 +62,17 @@ class CustomGame(Game):
         *,
         aggregates: Any = None,
         discount: float = 0.0,
+        exits: Any = None,
+        exit_cost: Any = None,
+        inflow: Any = None,
     ) -> None:
-        matrix, labels = read_matrix(adjacency, "adjacency", weighted=False)
+        matrix, labels = read_matrix(adjacency, "adjacency", weight=None)
         summary = freeze(validation.optional_function(aggregates, "aggregates"))
         function = freeze(python_function(hamiltonian, aggregates is not None))
         space = Space(matrix.shape[0], labels)
         super().__init__(CompiledGame(Hamiltonian(space, matrix, function, summary)), discount)
+        doors = read_graph_exits(space, exits, exit_cost)
+        self._discrete.open(doors, read_inflow(space, inflow, doors))
         self.params = () if params is None else params
         crowd = uneven_crowd(space.size)
         self._stated = aggregates and Reading(_call_once, summary, crowd, self.params.copy())
@@ -94,7 +107,7 @@ class CustomGame(Game):
         )
 
 
-class CompiledGame(DiscreteGame):
+class CompiledGame(OpenGame):
     """A `CustomGame` as solvers see it."""
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
@@ -105,7 +118,32 @@ class CompiledGame(DiscreteGame):
         twin.__dict__.update(self.__dict__, hamiltonian=copy.copy(self.hamiltonian))
         return twin
 
+    def open(self, exits: Exits | None, inflow: Floats | Schedule | None) -> None:
+        super().open(exits, inflow)
+        if exits:
+            self.hamiltonian.inside = ~np.isin(np.arange(self.space.size), exits.states)
+
+    def _bar(self, states: Flags) -> None:
+        self.hamiltonian.barred = states[self.hamiltonian.targets]
+
+    def drawn_into(self, states: Flags) -> Flags:
+        game, crowd = copy.copy(self), np.full((1, len(states)), 1 / len(states))
+        hamiltonian, times = game.hamiltonian, np.array([np.nan])
+        trial = Trial(Point(0 * crowd, crowd, crowd), hamiltonian.aggregate(crowd, times))
+        while True:
+            game._bar(states)
+            rates = hamiltonian.per_edge(hamiltonian.values(trial, times).rates)[0]
+            drawn = hamiltonian.sources[(rates > 0) & hamiltonian.barred]
+            if states[drawn].all():
+                return states
+            states = states | np.isin(np.arange(len(states)), drawn)
+
     def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
+        self._evaluate_inside(terms, at, derivatives)
+        if self.exits:  # h = ρu keeps u at the exit cost
+            terms.h[:, self.exits.states] = self.discount * self.exits.cost
+
+    def _evaluate_inside(self, terms: Terms, at: Point, derivatives: bool) -> None:
         hamiltonian, mode = self.hamiltonian, custom.VALUES
         trial = Trial(at, hamiltonian.aggregate(at.theta, terms.times))
         if derivatives:
@@ -127,10 +165,12 @@ class CompiledGame(DiscreteGame):
 
     def edges(self) -> Floats:
         edges = np.zeros(2 * self.links.count)
-        edges[self.hamiltonian.slots] = 1.0
+        edges[self.hamiltonian.slots] = self.hamiltonian.usable()
         return edges.reshape(2, -1)
 
     def economy(self, theta: Floats) -> EconomyGame | None:
+        if self.exits or self.inflow is not None:
+            return None
         return as_economy(self.hamiltonian, self.discount, theta)
 
     def first_mixing(self, u: Floats, theta: Floats, times: Floats) -> Mixing | None:
@@ -138,9 +178,10 @@ class CompiledGame(DiscreteGame):
         return first_mixing(self.hamiltonian, u, theta, here)
 
     def readings(self, theta: Floats, times: Floats) -> dict[str, Reading]:
-        if self.hamiltonian.aggregates is None:
-            return {}
-        return {"aggregates": witness.read_whole(self.hamiltonian.aggregate, theta, times)}
+        readings = super().readings(theta, times)
+        if self.hamiltonian.aggregates is not None:
+            readings["aggregates"] = witness.read_whole(self.hamiltonian.aggregate, theta, times)
+        return readings
 
 
 def _call_once(aggregates: Any, theta: Floats, params: Floats) -> Floats:

@@ -16,11 +16,13 @@ from fastmfg._support.threads import run, workers
 from fastmfg._support.validation import CostError
 from fastmfg._support.vectors import clear, peaks
 from fastmfg.kernels import custom
-from fastmfg.kernels.jit import Floats
+from fastmfg.kernels.jit import Flags, Floats
 from fastmfg.kernels.mixing import MOST_ACTIONS
 
 # The relative step of the kernel's differences.
 _FINENESS = 1e-6
+# A difference of u that no player accepts if there is another way. Its square is still finite.
+_FORBIDDING = 1e100
 
 
 class Trial(NamedTuple):
@@ -44,6 +46,9 @@ class Hamiltonian:
         self.links, self.slots = graph_links(space.size, self.sources, self.targets)
         self.params = np.empty(0)
         self._address: int | None = None
+        #: The states that are no exits, and the edges into dead ends; None if there are neither.
+        self.inside: Flags | None = None
+        self.barred: Flags | None = None
 
     def set_params(self, params: Floats) -> None:
         if self._address is None or params.ndim != self.params.ndim:
@@ -67,13 +72,20 @@ class Hamiltonian:
     def per_edge(self, rates: Floats) -> Floats:
         return np.take(rates.reshape(len(rates), -1), self.slots, axis=1)
 
+    def usable(self) -> Flags:
+        usable = np.ones(len(self.slots), bool) if self.barred is None else ~self.barred
+        return usable if self.inside is None else usable & self.inside[self.sources]
+
+    def _without_leavers(self, theta: Floats) -> Floats:
+        return theta if self.inside is None else theta * self.inside
+
     def aggregate(self, theta: Floats, times: Floats) -> Floats:
         if self.aggregates is None:
             return np.empty((len(theta), 0))
         with np.errstate(all="ignore"):
             values = [
                 attempt("aggregates", self.aggregates, row.copy(), t, self.params.copy())
-                for row, t in zip(theta, np.nan_to_num(times), strict=True)
+                for row, t in zip(self._without_leavers(theta), np.nan_to_num(times), strict=True)
             ]
         labelled.refuse_reordering(values[0], self.space.axes[0], "the result of aggregates")
         table = validation.real_array(values, "the result of aggregates").reshape(len(theta), -1)
@@ -105,8 +117,10 @@ class Hamiltonian:
             np.nan_to_num(terms.times),
         )
         offsets = np.empty((steps, 0)) if trial.offsets is None else trial.offsets
-        others = theta if trial.others is None else trial.others
-        nodes = custom.Nodes(u, offsets, others, theta, mass)
+        if self.barred is not None:
+            offsets = np.where(self.barred, _FORBIDDING, offsets if offsets.size else 0 * u[:, :1])
+        others = self._without_leavers(theta if trial.others is None else trial.others)
+        nodes = custom.Nodes(u, offsets, others, theta, self._without_leavers(mass))
         out = custom.Results(
             terms.h,
             terms.rates.reshape(steps, -1),
@@ -120,6 +134,10 @@ class Hamiltonian:
         graph = custom.Graph(self.indptr, self.targets, self.slots)
         price = mixing and self._price(mixing, len(scratch))
         run(custom.custom_hamiltonian, work, model, graph, nodes, price, job, out)
+        if self.inside is not None:
+            leaving = self.slots[~self.inside[self.sources]]
+            terms.h[:, ~self.inside] = terms.slope[:, ~self.inside] = 0.0
+            out.rates[:, leaving] = out.crowding[:, leaving] = 0.0
         terms.crowding = crowding if out.crowded.any() else None
         return terms
 
