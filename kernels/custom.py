@@ -27,6 +27,8 @@ SIGNATURE = types.float64(types.int64, types.float64, types.int64, *[_POINTER, t
 VALUES, JOINT_DERIVATIVES, EDGEWISE_DERIVATIVES = range(3)
 # Differencing edge by edge costs the square of the degree.
 _MOST_EDGEWISE = 8
+# At this multiple of the price, the best mixture is the one nearest to the centre.
+_STIFFER = 1e6
 
 
 class Model(NamedTuple):
@@ -157,9 +159,12 @@ def _is_known(actions: Floats, count: int, degree: int) -> bool:
 
 
 @leaf
-def _mixed(call: Any, price: Any, i: int, du: Floats, rates: Floats) -> float:
-    """The best mixture at du. Each call asks what is best at du plus the mixture's own price."""
-    stiffness, centre, charged, work = price
+def _mixed(call: Any, price: Any, scale: float, i: int, du: Floats, rates: Floats) -> float:
+    """The best mixture at `scale` times the price, and its value without that price.
+
+    Each call asks what is best at du plus the marginal price of the mixture so far.
+    """
+    stiffness, centre, _, work = price
     degree, room = len(du), (len(work) - 4) // 2
     actions, felt = work[4 : 4 + room], work[3, :degree]
     values, weights = work[0], work[1]
@@ -171,26 +176,24 @@ def _mixed(call: Any, price: Any, i: int, du: Floats, rates: Floats) -> float:
         action = actions[count, :degree]
         value = _plain(call, i, felt, action)
         for e in range(degree):
-            felt[e] = stiffness[e] * (rates[e] - centre[e]) if count else 0.0
+            felt[e] = scale * stiffness[e] * (rates[e] - centre[e]) if count else 0.0
             value -= action[e] * felt[e]
         if not np.isfinite(value):
             return np.nan
         if _is_known(actions, count, degree):
             break
-        values[count], weights[count] = value, 0.0 if count else 1.0
+        values[count], weights[count] = value / scale, 0.0 if count else 1.0
         count = reweigh(bundle, count + 1, stiffness, centre, rates)
         moved = False
         for e in range(degree):
-            offset = stiffness[e] * (rates[e] - centre[e])
+            offset = scale * stiffness[e] * (rates[e] - centre[e])
             moved = moved or abs(offset - felt[e]) > 1e-16 * abs(du[e])
             felt[e] = du[e] + offset
         if not moved or count == room:
             break
     h = 0.0
     for k in range(count):
-        h += weights[k] * values[k]
-    for e in range(degree if charged else 0):
-        h += 0.5 * stiffness[e] * (rates[e] - centre[e]) ** 2
+        h += weights[k] * values[k] * scale
     return h
 
 
@@ -198,7 +201,15 @@ def _mixed(call: Any, price: Any, i: int, du: Floats, rates: Floats) -> float:
 def _respond(call: Any, price: Any, i: int, du: Floats, rates: Floats) -> float:
     if price is None:
         return _plain(call, i, du, rates)
-    return _mixed(call, price, i, du, rates)
+    stiffness, centre, charged, _ = price
+    h = paid = 0.0
+    # Where rates depend on θ, the centre may be out of reach. The price of the nearest rates would
+    # then be a cost of the crowd that nobody can avoid, so it is waived.
+    for nearest in range(1 if charged else 0, -1, -1):
+        h = _mixed(call, price, _STIFFER if nearest else 1.0, i, du, rates)
+        for e in range(len(du) if charged else 0):
+            paid += (0.5 - nearest) * stiffness[e] * (rates[e] - centre[e]) ** 2
+    return h + paid
 
 
 @leaf

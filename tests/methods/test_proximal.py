@@ -134,3 +134,12 @@ def test_the_best_mixture_against_scipy(seed, edges, count):
         tol=1e-14,
     )
     np.testing.assert_allclose(rates, expected.x @ actions, atol=1e-5)
+
+
+@pytest.mark.parametrize(("seed", "count"), [(0, 6), (0, 8), (3, 8)])
+def test_many_roads_whose_speed_depends_on_their_load(seed, count):
+    random, edges = np.random.default_rng(seed), np.zeros((count + 2, count + 2))
+    edges[0, 1:-1] = edges[1:-1, -1] = 1
+    roads = [[1, 0], *np.c_[random.uniform(1, 1.3, count), random.uniform(2, 9, count)], [1, 0]]
+    found = mfg.solve(mfg.CustomGame(edges, driver, roads), initial={0: 1}, horizon=10, steps=20)
+    assert_only_best_turns(found, roads)
