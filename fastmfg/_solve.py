@@ -16,6 +16,7 @@ from fastmfg._games.protocol import DiscreteGame
 from fastmfg._methods import strategy
 from fastmfg._methods.outcome import Outcome
 from fastmfg._methods.strategy import METHODS, Options
+from fastmfg._problems.classes import closed_classes
 from fastmfg._problems.economy import EconomyProblem
 from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.planning import PlanningProblem
@@ -124,7 +125,10 @@ def solve_stationary(
     _require_memory(discrete, _STATIONARY_STEPS)
     with np.errstate(all="ignore"):
         problem = stationary_problem(discrete)
-    return run(problem, _with_guess(options, guess, problem), strategy.solve_stationary)
+    options = _with_guess(options, guess, problem)
+    if initial is not None and (classes := closed_classes(problem, _initial(discrete, initial))):
+        return run(problem, options, functools.partial(strategy.solve_by_class, classes=classes))
+    return run(problem, options, strategy.solve_stationary)
 
 
 def solve_planning(

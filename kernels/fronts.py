@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import TINY, Floats, Ints, kernel, leaf, summing_leaf
+from .jit import TINY, Floats, Ints, kernel, leaf
+from .vectors import row_dot, row_sum
 
 
 class Fronts(NamedTuple):
@@ -26,22 +27,6 @@ class Fronts(NamedTuple):
     #: The doubles that the largest front, and the updates that wait for their parents, take.
     front_room: int
     update_room: int
-
-
-@summing_leaf
-def _sum(x: Floats) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i]
-    return total
-
-
-@summing_leaf
-def _dot(x: Floats, y: Floats) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i] * y[i]
-    return total
 
 
 @leaf
@@ -108,7 +93,7 @@ def _eliminate_front(matrix: Floats, own: int, size: int, factors: Floats, updat
         row = matrix[i * stride : (i + 1) * stride]
         if i < own:
             ahead = row[i + 1 :]
-            row[i] = inverse = 1.0 / _sum(ahead)
+            row[i] = inverse = 1.0 / row_sum(ahead)
             for j in range(len(ahead)):
                 ahead[j] = ahead[j] * inverse if ahead[j] * inverse > TINY else 0.0
             _copy(row[:size], factors[i * size :])
@@ -163,9 +148,9 @@ def _substitute(factors: Floats, own: int, transposed: bool, upward: bool, x: Fl
             _add(x[i], factors[i * size + i + 1 :], x[i + 1 :])
     elif upward:
         for i in range(own):
-            x[i] = (x[i] + _dot(x[:i], factors[i * size :])) * factors[i * size + i]
+            x[i] = (x[i] + row_dot(x[:i], factors[i * size :])) * factors[i * size + i]
         for i in range(size - own):
-            x[own + i] += _dot(x[:own], lower[i * own :])
+            x[own + i] += row_dot(x[:own], lower[i * own :])
     elif transposed:
         for i in range(size - own):
             _add(x[own + i], lower[i * own :], x[:own])
@@ -174,7 +159,7 @@ def _substitute(factors: Floats, own: int, transposed: bool, upward: bool, x: Fl
             _add(x[i], factors[i * size :], x[:i])
     else:
         for i in range(own - 1, -1, -1):
-            x[i] += _dot(x[i + 1 :], factors[i * size + i + 1 :])
+            x[i] += row_dot(x[i + 1 :], factors[i * size + i + 1 :])
 
 
 @leaf

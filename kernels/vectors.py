@@ -15,7 +15,7 @@ def row_sum(x: Floats) -> float:
 
 
 @summing_leaf
-def _row_dot(x: Floats, y: Floats) -> float:
+def row_dot(x: Floats, y: Floats) -> float:
     total = 0.0
     for i in range(len(x)):
         total += x[i] * y[i]
@@ -61,7 +61,7 @@ def combine(a: float, x: Floats, b: float, y: Floats) -> None:
 def dots(x: Floats, y: Floats, out: Floats) -> None:
     """out[n] = x[n] · y[n]."""
     for n in prange(len(x)):
-        out[n] = _row_dot(x[n], y[n])
+        out[n] = row_dot(x[n], y[n])
 
 
 @parallel_kernel
@@ -101,7 +101,7 @@ def conjugate_step(
         _row_combine(length, p[n], 1.0, x[n])
         _row_combine(-length, q[n], 1.0, r[n])
         out[0, n] = _row_weighted_dot(weight[n], r[n], r[n])
-        out[1, n] = _row_dot(r[n], r[n])
+        out[1, n] = row_dot(r[n], r[n])
 
 
 @parallel_kernel
@@ -109,7 +109,7 @@ def weighted_squares(weight: Floats, r: Floats, out: Floats) -> None:
     """out[0, n] = Σ weight r² and out[1, n] = Σ r²."""
     for n in prange(len(r)):
         out[0, n] = _row_weighted_dot(weight[n], r[n], r[n])
-        out[1, n] = _row_dot(r[n], r[n])
+        out[1, n] = row_dot(r[n], r[n])
 
 
 @kernel
@@ -120,9 +120,9 @@ def extend_basis(basis: Floats, rotations: Floats, column: Floats) -> None:
     """
     k, x = len(basis) - 2, basis[-1]
     for j in range(k + 1):
-        column[j] = _row_dot(basis[j], x)
+        column[j] = row_dot(basis[j], x)
         _row_combine(-column[j], basis[j], 1.0, x)
-    norm = np.sqrt(_row_dot(x, x))
+    norm = np.sqrt(row_dot(x, x))
     _row_combine(1.0 / norm if norm > 0.0 else 0.0, x, 0.0, x)
     for j in range(k):
         cosine, sine, upper, lower = rotations[j, 0], rotations[j, 1], column[j], column[j + 1]

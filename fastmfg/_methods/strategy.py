@@ -28,6 +28,7 @@ import numpy as np
 
 from fastmfg._games.protocol import DiscreteGame, Mixing
 from fastmfg._methods import continuation, fictitious_play
+from fastmfg._methods.by_class import keep_masses
 from fastmfg._methods.coarse_levels import Climb, climb
 from fastmfg._methods.few_states import solve_few
 from fastmfg._methods.monitor import Monitor, OutOfIterations
@@ -44,6 +45,7 @@ from fastmfg._methods.policies.path import solve_for_policy
 from fastmfg._methods.prices.aggregates import by_aggregates
 from fastmfg._methods.prices.search import PriceSearch, Start
 from fastmfg._methods.proximal import mix_actions
+from fastmfg._problems.classes import Classes
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.economy import EconomyProblem
 from fastmfg._problems.equations import TerminalEquations
@@ -134,6 +136,15 @@ def solve_stationary(problem: StationaryProblem, options: Options, monitor: Moni
 def _refuse_prices(game: DiscreteGame, what: str) -> None:
     if (choices := game.choices()) and choices.prices.names:
         raise ValueError(f"{what} needs a game without prices")
+
+
+def solve_by_class(
+    problem: StationaryProblem, options: Options, monitor: Monitor, classes: Classes
+) -> Outcome:
+    def solve(inner: StationaryProblem, guess: Floats | None, tol: float) -> Outcome:
+        return solve_stationary(inner, options._replace(guess=guess, tol=tol), monitor)
+
+    return keep_masses(problem, classes, options.guess, options.tol, solve)
 
 
 def _after_aggregates(

@@ -99,4 +99,4 @@ def describe_components(game: DiscreteGame, theta: Floats) -> str:
             f"; k is not the same in all: {len(empty)} would cost more and stay empty, "
             f"such as the component of {example}"
         )
-    return remark + ". To fix each component's mass yourself, solve it as a game of its own"
+    return remark + ". To fix each component's mass yourself, give initial"

@@ -1,0 +1,78 @@
+"""`solve_stationary(initial=)`: classes of states that no edge leaves keep their mass."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+
+import fastmfg as mfg
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 1000), st.sampled_from([0.0, 0.3]), st.sampled_from([0.0, 0.2]))
+def test_components_that_crowd_each_other_solve_their_own_games(seed, discount, noise):
+    random = np.random.default_rng(seed)
+    blocks = [random.uniform(0.2, 2, (size, size)) for size in (3, 4, 2)]
+    masses, potential = (
+        random.dirichlet([2, 2, 2]),
+        random.normal(size=9) + np.repeat([0, 5, -3], [3, 4, 2]),
+    )
+    shared = np.outer(*[random.normal(size=9)] * 2) / 3
+    game = mfg.GraphGame(
+        block_diag(*blocks),
+        noise,
+        coupling=lambda theta: 2 * theta,
+        interaction=lambda theta: shared @ theta,
+        potential=potential,
+        discount=discount,
+    )
+    start = np.zeros(9)
+    start[[0, 3, 8]] = masses
+    rest, k = mfg.solve_stationary(game, initial=start), 0.0
+    for block, mass, part in zip(blocks, masses, np.split(np.arange(9), [3, 7]), strict=True):
+        assert rest.theta[part].sum() == pytest.approx(mass, rel=1e-12)
+        u, theta = rest.u[part], rest.theta[part]
+        gain = np.maximum(u[:, None] - u, 0)
+        h = (potential + 2 * rest.theta + shared @ rest.theta)[part]
+        h += (noise * (u - u[:, None]) - block * gain**2 / 2).sum(axis=1)
+        level = discount * u if discount else theta @ h / mass
+        assert np.minimum(h - level, np.inf if discount else theta) == pytest.approx(0, abs=1e-6)
+        rates = noise + block * gain
+        assert theta @ rates == pytest.approx(theta * rates.sum(axis=1), abs=1e-7)
+        k += theta @ h
+    assert discount or rest.k == pytest.approx(k, abs=1e-6)
+    assert rest.exploitability < 1e-6
+
+
+def test_rooms_of_a_grid_keep_their_crowds():
+    grid = mfg.Grid(41, boundary="reflecting", mask=lambda x: abs(x - 0.5) > 0.01)
+    game = mfg.GridGame(grid, 0.1, coupling=lambda m: m)
+    rest = mfg.solve_stationary(
+        game, initial=lambda x: np.where(x < 0.5, 4 * x, 4 * x - 2) * (1 + 2 * (x > 0.5))
+    )
+    left = rest.theta[:20].sum()
+    assert rest.theta[:20] == pytest.approx(left / 20) and left == pytest.approx(0.24, abs=0.01)
+
+
+@pytest.mark.parametrize("discount", [0.0, 0.5])
+def test_states_that_nobody_reaches_stay_empty_however_cheap(discount):
+    edges = np.array([[0, 1, 0], [0, 0, 1], [0, 1, 0]])
+    game = mfg.GraphGame(edges, coupling=lambda m: m, potential=[-5, 0, 0], discount=discount)
+    assert mfg.solve_stationary(game, initial={1: 1}).theta == pytest.approx([0, 0.5, 0.5])
+
+
+def test_a_single_class_is_solved_as_without_initial():
+    game = mfg.models.paradigm_shift()
+    assert np.array_equal(
+        mfg.solve_stationary(game, initial=[1, 0]).theta, mfg.solve_stationary(game).theta
+    )
+
+
+def test_a_fork_between_classes_is_refused():
+    game = mfg.GraphGame([[0, 1, 1], [0, 0, 0], [0, 0, 0]], coupling=lambda m: m)
+    with pytest.raises(ValueError, match="pass state 0, which leads to several classes"):
+        mfg.solve_stationary(game, initial=[1, 0, 0])
+    assert mfg.solve_stationary(game, initial=[0, 0.3, 0.7]).theta == pytest.approx([0, 0.3, 0.7])
