@@ -21,10 +21,13 @@ import numpy as np
 
 import fastmfg as mfg
 
+from .economies import beside_scipy, beside_sequence_jacobian
 from .measure import best_time, copy_time, exponent, one_time, peak_arrays, traced
 from .problems import TAU, base_box, line, network, ring, smoothed_line
+from .suite import economies as economy_suite
 from .suite import solves  # asv would run a class imported by name a second time
 from .tables import rough_ring
+from .upwind_peer import relaxation
 from .workloads import workloads
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
@@ -240,9 +243,43 @@ def profile() -> None:
         )
 
 
+def economies() -> None:
+    def compare(name: str, ours: float, theirs: float) -> None:
+        _row(name, f"{1e3 * ours:,.1f} ms", f"{1e3 * theirs:,.0f} ms", f"{theirs / ours:.1f}")
+
+    for is_large in (False, True):
+        for name, ours, theirs in beside_scipy(is_large):
+            peer = one_time(theirs) if is_large else best_time(theirs)
+            compare(name, best_time(ours, 2 if is_large else 7), peer)
+    game = mfg.models.productivity_shock()
+    seconds = best_time(lambda: mfg.solve(game))
+    for damping in (0.1, 0.3):
+        began = time.perf_counter()
+        passes = len(relaxation(1000, 400, damping)[1])
+        name = f"productivity shock, 2,000 × 400; damping {damping}, {passes} passes"
+        compare(name, seconds, time.perf_counter() - began)
+    for name, ours, theirs in beside_sequence_jacobian():
+        compare(name, best_time(ours), best_time(theirs, 2))
+    for family, (make, sizes) in economy_suite.FAMILIES.items():
+        times = [best_time(make(size), 1) for size in sizes]
+        _row(family, f"{sizes[0]:,} to {sizes[-1]:,}", f"{exponent(sizes, times):.2f}")
+
+
 SECTIONS = {
     f.__name__: f
-    for f in (headline, startup, large, growth, kernels, memory, inviscid, choices, orders, profile)
+    for f in (
+        headline,
+        startup,
+        large,
+        growth,
+        kernels,
+        memory,
+        inviscid,
+        choices,
+        orders,
+        profile,
+        economies,
+    )
 }
 
 if __name__ == "__main__":

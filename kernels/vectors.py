@@ -174,7 +174,7 @@ def advance(
     for n in prange(len(p)):
         _row_combine(length, p[n], 1.0, x[n])
         _row_combine(-length, q[n], 1.0, r[n])
-        out[0, n], out[1, n] = _row_dot(r[n], r[n]), _row_dot(shadow[n], r[n])
+        out[0, n], out[1, n] = row_dot(r[n], r[n]), row_dot(shadow[n], r[n])
 
 
 @parallel_kernel
@@ -185,7 +185,7 @@ def orthogonalise(
     for n in prange(len(p)):
         _row_combine(-share, last_p[n], 1.0, p[n])
         _row_combine(-share, last_q[n], 1.0, q[n])
-        out[0, n], out[1, n] = _row_dot(q[n], q[n]), _row_dot(q[n], r[n])
+        out[0, n], out[1, n] = row_dot(q[n], q[n]), row_dot(q[n], r[n])
 
 
 @parallel_kernel
@@ -193,7 +193,7 @@ def project(x: Floats, table: Floats, out: Floats) -> None:
     """out = x tableᵀ. BLAS would leave its threads spinning against the kernels'."""
     for n in prange(len(x)):
         for k in range(len(table)):
-            out[n, k] = _row_dot(x[n], table[k])
+            out[n, k] = row_dot(x[n], table[k])
 
 
 @parallel_kernel

@@ -28,6 +28,8 @@ FOR_EVER = 1e-40
 _LENGTHENING, _LONGEST = 4.0, 1e8
 # Steps below this that no longer shrink are rounding.
 _NOISE = 1e-7
+# Against a u that rises by this much to every neighbour, nobody moves who need not.
+_UPHILL = 1e6
 # A region of stopping that has not settled after this many steps is creeping.
 _CREEPING = 24
 # A front may need a step for each state that it crosses, and this many more are allowed.
@@ -130,6 +132,16 @@ class Bellman:
             if size <= slack:
                 break
         return Response(u, policy, shares)
+
+    def resting_value(self, conditions: Conditions) -> Floats:
+        """A start for a stationary u: the value of keeping still wherever that is allowed."""
+        du = np.zeros(self.stencil.targets.shape)
+        if not (conditions.least_leak and self.economy.controls):
+            return np.zeros(self.stencil.size)
+        du[: self.stencil.steered] = _UPHILL
+        _, rates, _ = policy = self.economy.respond(conditions, du)
+        self.factors.factor(rates, conditions.leak)
+        return self.factors.solve(policy.h - np.einsum("ei,ei->i", rates, du))
 
     def _penalised(self, conditions: Conditions, u: Floats, future: Future) -> Floats:
         """u where players can stop only at a rate, which doubles until it outruns all others.

@@ -23,7 +23,7 @@ class Classes(NamedTuple):
     masses: Floats
 
     def totals(self, theta: Floats) -> Floats:
-        return np.bincount(self.labels, theta, len(self.masses))
+        return np.asarray(np.bincount(self.labels, theta, len(self.masses)), float)
 
     def scales(self, theta: Floats) -> Floats:
         """The factor in each state that gives the classes their masses."""
@@ -56,7 +56,7 @@ def closed_classes(problem: StationaryProblem, initial: Floats) -> Classes | Non
             )
         labels[leading] = k
     labels[~reached] = len(names)
-    return Classes(labels, np.bincount(labels, initial, len(names) + 1))
+    return Classes(labels, np.asarray(np.bincount(labels, initial, len(names) + 1), float))
 
 
 class _Wrapped(DiscreteGame):

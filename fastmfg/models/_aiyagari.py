@@ -60,19 +60,23 @@ def _hamiltonian(
     i: int, du: Floats, theta: Floats, t: float, levels: Floats, rates: Floats, prices: Floats
 ) -> float:
     nodes, spacing = len(levels), levels[1] - levels[0]
-    rich, k = divmod(i, nodes)
+    rich, k = (1, i - nodes) if i >= nodes else (0, i)
     income = prices[1] * (1 + rich) + prices[0] * levels[k]
     # Edges are listed by ascending target: the other income comes first for the rich, else last.
     switch, down = (0, 1) if rich else (len(du) - 1, 0)
-    best, edge, speed = -np.log(income) if income > 0 else np.inf, switch, 0.0
+    best, edge, speed = np.inf, switch, 0.0
     for e, sign in ((down, -1.0), (down + (k > 0), 1.0)):
         if 0 <= k + sign < nodes:
             worth = -sign * du[e] / spacing
             # Where wealth is worthless, as at a cold start, consumption needs some bound.
             consumption = 1 / max(worth, 1e-3) if k > 0 or income > 0 else 1e-6
-            cost = -np.log(consumption) - worth * (income - consumption)
-            if sign * (income - consumption) > 0 and cost < best:
-                best, edge, speed = cost, e, abs(income - consumption)
+            if sign * (income - consumption) > 0:
+                cost = -np.log(consumption) - worth * (income - consumption)
+                if cost < best:
+                    best, edge, speed = cost, e, abs(income - consumption)
+    # Within that bound, a move in the direction that its own slope asks for beats staying.
+    if (speed == 0 or income > 1e3) and income > 0 and -np.log(income) <= best:
+        best, edge, speed = -np.log(income), switch, 0.0
     rates[edge] = speed / spacing
     rates[switch] = _INCOME_SWITCHING
     return best + _INCOME_SWITCHING * du[switch]

@@ -112,10 +112,12 @@ class CompiledGame(OpenGame):
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self.hamiltonian, self.space, self.links = hamiltonian, hamiltonian.space, hamiltonian.links
+        #: What probing found at some times. Each solve has its own copy, and probes anew.
+        self._structures: dict[bytes, tuple[bool, bool]] = {}
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, hamiltonian=copy.copy(self.hamiltonian))
+        twin.__dict__.update(self.__dict__, hamiltonian=copy.copy(self.hamiltonian), _structures={})
         return twin
 
     def open(self, exits: Exits | None, inflow: Floats | Schedule | None) -> None:
@@ -147,9 +149,9 @@ class CompiledGame(OpenGame):
         hamiltonian, mode = self.hamiltonian, custom.VALUES
         trial = Trial(at, hamiltonian.aggregate(at.theta, terms.times))
         if derivatives:
-            if "structure" not in terms.memo:
-                terms.memo["structure"] = structure(hamiltonian, trial, terms.times)
-            separable, reads_others = terms.memo["structure"]
+            if (times := terms.times.tobytes()) not in self._structures:
+                self._structures[times] = structure(hamiltonian, trial, terms.times)
+            separable, reads_others = self._structures[times]
             mode = custom.JOINT_DERIVATIVES if separable else custom.EDGEWISE_DERIVATIVES
         hamiltonian.check(hamiltonian.fill(terms, trial, mode), trial)
         clear(terms.flow)

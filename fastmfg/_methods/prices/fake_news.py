@@ -55,14 +55,15 @@ def sequence_jacobian(
     by_theta, by_u = _gradients(bellman, conditions, outcomes, steering)
     losses = bellman.losses(conditions, policy.rates, point.shares, inertia)
 
-    expected = np.empty((steps, *by_theta.shape))
+    crowded = np.flatnonzero(by_theta.any(axis=1))
+    expected = np.empty((steps, len(crowded), stencil.size))
     factors.factor(policy.rates, losses + inertia)
-    for k, weights in enumerate(by_theta):
+    for k, weights in enumerate(by_theta[crowded]):
         for row in expected[:, k]:
             row[:] = factors.solve(weights)
             weights = inertia * row
 
-    news = np.empty((steps, len(by_theta), steps, len(scales)))
+    news = np.zeros((steps, len(by_theta), steps, len(scales)))
     changes, bends = np.empty((steps, stencil.size)), bends * point.theta
     factors.factor(
         policy.rates, bellman.equation(conditions, response, Future(inertia, point.u)).leak
@@ -80,7 +81,8 @@ def sequence_jacobian(
         direct[:, 0] += impact.outputs
         steered_flows(stencil.targets, bends, changes, changes)
         changes[0] += impact.flow
-        news[..., k] = (expected.reshape(-1, stencil.size) @ changes.T).reshape(steps, -1, steps)
+        products = expected.reshape(-1, stencil.size) @ changes.T
+        news[..., k][:, crowded] = products.reshape(steps, len(crowded), steps)
         news[0, :, :, k] += direct
     for n in range(1, steps):
         news[n, :, 1:] += news[n - 1, :, :-1]

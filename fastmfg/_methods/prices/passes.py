@@ -74,7 +74,7 @@ class Passes:
         try:
             for n in reversed(range(steps)):
                 conditions = problem.conditions(economy, prices, crowd, n)
-                start, future = self._start(u, near, n), problem.future(u, n)
+                start, future = self._start(conditions, u, near, n), problem.future(u, n)
                 response = self.bellman.best_response(conditions, start, future, self.tol, slack)
                 if self.softening:
                     response = self._softened(conditions, response, future, n, drifts)
@@ -133,10 +133,10 @@ class Passes:
         gain = self.bellman.gain_of_stopping(conditions, best, future or Future(0.0, best.u))
         return Response(best.u, policy, np.clip(shares[n] + gain / (width * stakes), 0, 1))
 
-    def _start(self, u: Floats, near: Floats | None, n: int) -> Floats:
+    def _start(self, conditions: Conditions, u: Floats, near: Floats | None, n: int) -> Floats:
         """The old u, moved as the later steps have moved from theirs."""
         if self.problem.t is None:
-            return np.zeros(u.shape[1]) if near is None else near[0]
+            return self.bellman.resting_value(conditions) if near is None else near[0]
         # Next to the end u is not smooth in time, and is not extrapolated.
         weights = _EXTRAPOLATION if n + 5 < len(u) else np.ones(1)
         later = slice(n + 1, n + 1 + len(weights))

@@ -1,0 +1,123 @@
+"""Economies beside their peers: SciPy's implicit upwind method, and the package sequence-jacobian.
+
+    pip install --no-deps sequence-jacobian==1.0.0
+    python -m benchmarks.report economies
+
+Games are made outside the timings, as that package's models are.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import fastmfg as mfg
+
+from . import upwind_peer
+
+Work = Callable[[], Any]
+
+# The calibration of sequence-jacobian's Krusell-Smith example, by the quarter, at a larger size.
+INCOMES, NODES, PERIODS = 7, 500, 300
+PERSISTENCE, SPREAD, SHARE, WEAR, INTEREST = 0.966, 0.5, 0.11, 0.025, 0.01
+CAPITAL = SHARE / (INTEREST + WEAR)
+PRODUCTIVITY = CAPITAL**-SHARE
+SHOCK = 0.01 * PRODUCTIVITY * 0.8 ** np.arange(PERIODS)
+
+
+class Pair(NamedTuple):
+    name: str
+    ours: Work
+    theirs: Work
+
+
+def _krusell_smith(productivity: Any, **changes: Any) -> Any:
+    """In continuous time: Rouwenhorst's chain becomes one of births and deaths."""
+    rungs, rate = np.arange(INCOMES), -np.log(PERSISTENCE) / 2
+    rates = rate * (np.diag(rungs[:0:-1], 1) + np.diag(rungs[1:], -1))
+    step = 2 * SPREAD / np.sqrt(INCOMES - 1)
+    labour = np.exp(step * rungs) / ((1 + np.exp(step)) / 2) ** (INCOMES - 1)
+    consume = mfg.Control(
+        cost=lambda c: -np.log(c),
+        drift={"a": lambda a, e, c, r, w: w * e + r * a - c},
+        bounds=(0, np.inf),
+        best=lambda u_a: -1 / u_a,
+    )
+    params = {
+        "Z": productivity,
+        "r": lambda Z, K: SHARE * Z * K ** (SHARE - 1) - WEAR,
+        "w": lambda Z, K: (1 - SHARE) * Z * K**SHARE,
+    }
+    return mfg.ControlGame(
+        mfg.States(e=mfg.Chain(labour, rates), a=np.geomspace(0.25, 200.25, NODES) - 0.25),
+        controls={"c": consume},
+        params=params | changes.pop("params", {}),
+        clearing=lambda theta, a, K: (theta * a).sum() - K,
+        **changes,
+    )
+
+
+def krusell_smith() -> dict[str, Work]:
+    """The steady state calibrates the discount, over the same bracket as that example."""
+    bracket = tuple(-np.log(np.array([0.999, 0.98]) / (1 + INTEREST)))
+    calibration = _krusell_smith(
+        PRODUCTIVITY, params={"K": CAPITAL}, prices={"rho": bracket}, discount=lambda rho: rho
+    )
+    stated = {"prices": {"K": CAPITAL}, "discount": mfg.solve_stationary(calibration).prices["rho"]}
+    rest = mfg.solve_stationary(_krusell_smith(PRODUCTIVITY, **stated))
+    shocked = _krusell_smith(lambda t: PRODUCTIVITY + SHOCK[round(t)], **stated)
+    size = {"horizon": PERIODS, "steps": PERIODS}
+    return {
+        "steady state": lambda: mfg.solve_stationary(calibration),
+        "equilibrium Jacobian": lambda: mfg.jacobian(rest, "K", "Z", **size),
+        "transition": lambda: mfg.solve(shocked, initial=rest.theta, terminal=rest.u, **size),
+    }
+
+
+def beside_sequence_jacobian() -> Iterator[Pair]:
+    from sequence_jacobian.examples import krusell_smith as example
+
+    calibrated, small, model, unknowns, targets, inputs = example.dag()
+    names = ("eis", "delta", "alpha", "rho", "sigma", "Y", "L", "amax", "r")
+    calibration = {name: small[name] for name in names} | {"nS": INCOMES, "nA": NODES}
+    steady = functools.partial(
+        calibrated.solve_steady_state,
+        calibration,
+        {"beta": (0.98 / 1.01, 0.999 / 1.01)},
+        {"asset_mkt": 0.0},
+        solver="brentq",
+    )
+    shared = steady(), unknowns, targets
+    theirs = (
+        steady,
+        lambda: model.solve_jacobian(*shared, inputs, outputs=["K"], T=PERIODS),
+        lambda: model.solve_impulse_nonlinear(*shared, {"Z": SHOCK}, outputs=["K"], verbose=False),
+    )
+    for (name, ours), peer in zip(krusell_smith().items(), theirs, strict=True):
+        yield Pair(f"Krusell-Smith, {name}", ours, peer)
+
+
+def at_rest(game: Any) -> Work:
+    return functools.partial(mfg.solve_stationary, game)
+
+
+def beside_scipy(large: bool) -> Iterator[Pair]:
+    nodes, (liquid, illiquid) = (10_000, (316, 158)) if large else (1000, (100, 50))
+    peer = functools.partial(functools.partial, upwind_peer.equilibrium)
+    yield Pair(
+        f"Huggett, {2 * nodes:,} states",
+        at_rest(mfg.models.huggett(nodes)),
+        peer(upwind_peer.lenders(nodes), lambda r: (1.0, 0.0), (0.01, 0.049)),
+    )
+    # A little above this bracket, the poorest could not pay their interest.
+    yield Pair(
+        f"Aiyagari with borrowing, {2 * nodes:,} states",
+        at_rest(mfg.models.aiyagari_borrowing(nodes)),
+        peer(upwind_peer.workers(nodes, -0.8), upwind_peer.firms, (0.03, 0.0484)),
+    )
+    yield Pair(
+        f"two assets, {2 * liquid * illiquid:,} states",
+        at_rest(mfg.models.two_assets(liquid, illiquid)),
+        functools.partial(upwind_peer.two_assets, liquid, illiquid),
+    )
