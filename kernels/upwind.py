@@ -123,6 +123,33 @@ def best_pairs(table: Floats, costs: Floats, centre: Floats, stiffness: Floats) 
 
 
 @kernel
+def both_ways(table: Floats, costs: Floats, power: float) -> Floats:
+    """(candidates, d): where moves up and down a single axis both gain over resting, the weights
+    whose gain is the `power`-norm of the two. Elsewhere they take the cheapest candidate.
+    """
+    weights = np.zeros(costs.shape)
+    for i in range(costs.shape[1]):
+        up = down = rest = best = -1
+        for j in range(len(table)):
+            drift, cost = table[j, DRIFT, i], costs[j, i]
+            best = j if best < 0 or cost < costs[best, i] else best
+            up = j if drift > 0.0 and (up < 0 or cost < costs[up, i]) else up
+            down = j if drift < 0.0 and (down < 0 or cost < costs[down, i]) else down
+            rest = j if drift == 0.0 and (rest < 0 or cost < costs[rest, i]) else rest
+        is_ridge = table.shape[1] == DRIFT + 1 and min(up, down, rest) >= 0
+        if is_ridge and max(costs[up, i], costs[down, i]) < costs[rest, i] < np.inf:
+            upward, downward = costs[rest, i] - costs[up, i], costs[rest, i] - costs[down, i]
+            upward, downward = upward / max(upward, downward), downward / max(upward, downward)
+            gain = (upward**power + downward**power) ** (1 / power)
+            weights[up, i] = (upward / gain) ** (power - 1)
+            weights[down, i] = (downward / gain) ** (power - 1)
+            weights[rest, i] = 1.0 - weights[up, i] - weights[down, i]
+        else:
+            weights[best, i] = 1.0
+    return weights
+
+
+@kernel
 def add_mixture(
     table: Floats, slots: Ints, reach: Floats, weights: Floats, rates: Floats
 ) -> Floats:
@@ -130,14 +157,14 @@ def add_mixture(
     mean = np.zeros(table.shape[1:])
     for j in range(len(table)):
         for i in range(table.shape[2]):
-            if weights[j, i] > 0.0:
+            if weights[j, i] != 0.0:
                 for k in range(len(mean)):
                     mean[k, i] += weights[j, i] * table[j, k, i]
                 for k in range(len(slots)):
-                    drift = weights[j, i] * table[j, DRIFT + k, i]
+                    drift = table[j, DRIFT + k, i]
                     if drift != 0.0:
                         slot = slots[k] + (drift < 0.0)
-                        rates[slot, i] += abs(drift) * reach[slot, i]
+                        rates[slot, i] += weights[j, i] * abs(drift) * reach[slot, i]
     return mean
 
 

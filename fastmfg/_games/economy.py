@@ -86,11 +86,20 @@ class Economy(Protocol):
 
     def respond(self, conditions: Conditions, du: Floats) -> Policy: ...
 
-    def mix(self, du: Floats, width: float, centre: Floats | None) -> tuple[Policy, Floats]:
+    def mix(
+        self, du: Floats, width: float, centre: Floats | None, charged: bool = False
+    ) -> tuple[Policy, Floats]:
         """After `respond`: a mixture of choices that is continuous in u, and its mean drifts.
 
         Players keep near the `centre`, earlier such drifts or else the best ones, unless they gain
-        more than about `width` times what is at stake. h is what the mixture truly costs.
+        more than about `width` times what is at stake. h is what the mixture truly costs, plus,
+        if `charged`, the price of leaving the centre.
+        """
+
+    def spread(self, du: Floats, power: float) -> tuple[Policy, Floats]:
+        """Like `mix`, but where both directions gain, players get the `power`-norm of the gains.
+
+        No choice gives that much, except in the limit of an infinite power.
         """
 
     def audit(self, du: Floats, *, widely: bool, sampled: bool = False) -> None:

@@ -7,8 +7,9 @@
    by far the fastest wherever it converges. `_Escalation` chooses the solver of its linear systems.
 4. If it stalls, the `_remedies` are tried in order.
 5. The midpoint scheme wraps steps 3 and 4, because its equations may have no solution with θ ≥ 0.
-6. A `ControlGame` takes none of these, but the search of `prices/search.py`. That search also gives
-   Newton's method its start, and mostly its answer, where players meet only through `aggregates`.
+6. A `ControlGame` takes the search of `prices/search.py`, and so, before step 3, does a game whose
+   players meet only through `aggregates`. If they react to the crowd and to no prices, it takes
+   steps 3 and 4 in `prices/crowds.py` first.
 7. An `ActionGame` follows the central path of `policies/path.py` before step 3. Only that method
    finds its prices.
 
@@ -43,6 +44,7 @@ from fastmfg._methods.newton.stationary import StationaryNewton
 from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
 from fastmfg._methods.policies.path import solve_for_policy
 from fastmfg._methods.prices.aggregates import by_aggregates
+from fastmfg._methods.prices.crowds import CrowdSearch, Relaxed, relax
 from fastmfg._methods.prices.search import PriceSearch, Start
 from fastmfg._methods.proximal import mix_actions
 from fastmfg._problems.classes import Classes
@@ -95,6 +97,13 @@ def solve_in_time(problem: TerminalProblem, options: Options, monitor: Monitor) 
         if outcome := solve_few(problem, form, options.tol, monitor):
             return outcome
         _log.info("dense Newton steps did not serve: turning to the general ones")
+    newton = functools.partial(_by_scheme, problem, _terminal_newton(), monitor=monitor)
+    if problem.mesh.scheme == "implicit" and not problem.terminal_coupling:
+        return _after_aggregates(problem, options, monitor, newton)
+    return newton(options)
+
+
+def _terminal_newton() -> SetUp[TerminalProblem]:
     choose = _Escalation(_Linear.SWEEPS)
 
     def set_up(
@@ -102,9 +111,7 @@ def solve_in_time(problem: TerminalProblem, options: Options, monitor: Monitor) 
     ) -> TimeNewton[TerminalProblem]:
         return TimeNewton(level, TerminalEquations(level, workspace), monitor, choose)
 
-    if problem.mesh.scheme == "implicit" and not problem.terminal_coupling:
-        options = _after_aggregates(problem, options, monitor)
-    return _by_scheme(problem, set_up, options, monitor)
+    return set_up
 
 
 def solve_planning(problem: PlanningProblem, options: Options, monitor: Monitor) -> Outcome:
@@ -126,8 +133,8 @@ def solve_stationary(problem: StationaryProblem, options: Options, monitor: Moni
         flow = StationaryFlow(problem, options.project)
         outcome = solve_by_flow(flow, options.guess, options.step, options.tol, monitor)
     else:
-        options = _after_aggregates(problem, options, monitor)
-        outcome = _newton(problem, StationaryNewton, options, monitor)
+        newton = functools.partial(_newton, problem, StationaryNewton, monitor=monitor)
+        outcome = _after_aggregates(problem, options, monitor, newton)
     if outcome.converged and not problem.game.exits:
         outcome.remark = describe_components(problem.game, outcome.state[1, 0])
     return outcome
@@ -148,10 +155,15 @@ def solve_by_class(
 
 
 def _after_aggregates(
-    problem: TerminalProblem | StationaryProblem, options: Options, monitor: Monitor
-) -> Options:
+    problem: TerminalProblem | StationaryProblem,
+    options: Options,
+    monitor: Monitor,
+    newton: Callable[[Options], Outcome],
+) -> Outcome:
     found = by_aggregates(problem, options.guess, options.tol, monitor)
-    return options if found is None else options._replace(guess=found)
+    if found is None:
+        return newton(options)
+    return found if found.converged else newton(options._replace(guess=found.state))
 
 
 def solve_economy(
@@ -159,7 +171,22 @@ def solve_economy(
 ) -> Outcome:
     if options.method == "monotone":
         raise ValueError('this kind of game has no method="monotone"; it is solved by its prices')
+    if game := relax(problem):
+        _log.debug("players react to the crowd alone: taking Newton's method in u and θ")
+        outcome = CrowdSearch(problem, game, _relaxed_newton, monitor).solve(start, options.tol)
+        if outcome.converged or monitor.iterations >= monitor.limit:
+            return outcome
+        _log.info("%s: searching among the crowds that players expect", outcome.reason)
     return PriceSearch(problem, options.tol, monitor).solve(start)
+
+
+def _relaxed_newton(
+    problem: Relaxed, guess: Floats | None, tol: float, monitor: Monitor, patient: bool
+) -> Outcome:
+    options = Options("newton", tol, guess)
+    if isinstance(problem, StationaryProblem):
+        return _newton(problem, StationaryNewton, options, monitor, patient)
+    return _newton(problem, _terminal_newton(), options, monitor, patient)
 
 
 def _newton(

@@ -61,14 +61,21 @@ class Bellman:
         self.factors = Factors(economy.stencil)
 
     @functools.cached_property
-    def _parts(self) -> Ints:
+    def parts(self) -> Ints:
+        """Each state's part of the graph, counted from 0. No edge joins two parts."""
         return connected_components(self.stencil.matrix(1.0), directed=False)[1]
 
+    def classes(self, policy: Policy, *, by_choice: bool) -> Ints:
+        """Each state's class: those that it can reach and return from, at these rates or any."""
+        possible = policy.rates.copy()
+        possible[: self.stencil.steered * by_choice] = 1.0
+        return connected_components(self.stencil.matrix(possible), connection="strong")[1]
+
     def centred(self, values: Floats, weights: Floats | None = None) -> Floats:
-        """Less their mean in each part of the graph that has no edge to the others."""
+        """Less their mean in each of the `parts`."""
         weights = np.ones(len(values)) if weights is None else weights + 1e-100
-        means = np.bincount(self._parts, weights * values) / np.bincount(self._parts, weights)
-        return values - means[self._parts]
+        means = np.bincount(self.parts, weights * values) / np.bincount(self.parts, weights)
+        return values - means[self.parts]
 
     def equation(self, conditions: Conditions, response: Response, future: Future) -> Equation:
         """For the response's policy and shares; if it has none, for the best shares."""

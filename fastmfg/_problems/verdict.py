@@ -14,14 +14,16 @@ state excuses no other. Each population has its own mass and its own sizes.
 """
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from fastmfg._games.economy import Conditions, Policy
 from fastmfg._games.protocol import DiscreteGame, Point, Terms
-from fastmfg._problems.bellman import Bellman
+from fastmfg._problems.bellman import Bellman, pace
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.economy import Allocation, EconomyProblem, markets
 from fastmfg._problems.markets import Markets
@@ -48,6 +50,8 @@ _AFTEREFFECT = 0.1
 _MOST_LOOKS = 30
 # A best response is searched for to this share of `tol`.
 _SETTLED = 1e-3
+# The inverse of a long time, against the game's own.
+_LONG_RUN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -482,14 +486,39 @@ class EconomyJudge:
         for n, conditions, (_, policy, shares), own, best, sizes in value_gaps(
             problem, bellman, allocation, _SETTLED * tol
         ):
-            earlier = problem.initial if problem.t is None else theta[n]
-            right = bellman.distribution(conditions, policy.rates, shares, earlier, problem.inertia)
             outcomes = allocation.outcomes(n)._replace(controls=policy.controls)
-            strayed += _distance(outcomes.theta, right)
+            strayed += self._straying(conditions, policy, shares, theta[n], outcomes.theta)
             excess = clearing_error(markets(bellman.economy, conditions, outcomes), tol)
             errors = (relative_peak(gap, sizes, 0.0) for gap in (own, best))
             worst = _largest(worst, excess, *errors)
         return _largest(worst, strayed)
+
+    def _straying(
+        self,
+        conditions: Conditions,
+        policy: Policy,
+        shares: Floats | None,
+        earlier: Floats,
+        theta: Floats,
+    ) -> float:
+        """How far θ is from what the rates produce."""
+        problem, bellman = self._problem, self._bellman
+        follow = functools.partial(bellman.distribution, conditions, policy.rates, shares)
+        if problem.t is not None:
+            return _distance(theta, follow(earlier, problem.inertia))
+        error = _distance(theta, limit := follow(problem.initial, 0.0))
+        if bellman.economy.is_open or not bellman.economy.reads_crowd:
+            return error
+        # With little noise, costs may hold a crowd in wells whose masses the rates hardly determine.
+        # As in `StationaryJudge`, θ must then stay as it is for some time, and keep its classes.
+        inertia = _LONG_RUN * pace(policy)
+        if bellman.classes(policy, by_choice=False).any():
+            tempting = np.full(policy.rates.shape, -np.abs(policy.h).mean())
+            inertia = pace(bellman.economy.respond(conditions, tempting))
+        classes = bellman.classes(policy, by_choice=True)
+        masses = (np.bincount(classes, x) for x in (theta, limit))
+        staying = _distance(theta, follow(np.abs(theta), inertia))
+        return min(error, _largest(staying, np.abs(np.subtract(*masses)).sum()))
 
 
 def _distance(theta: Floats, right: Floats) -> float:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import fastmfg as mfg
 from benchmarks import upwind_peer
-from tests.economies import WEALTH, generator, lenders, walkers
+from tests.economies import INCOME, WEALTH, generator, lenders, walkers
 
 CIRCLE = mfg.Grid(32)
 
@@ -104,25 +104,74 @@ def value_defect(u, cost, viscosity):
     return cost - steepest**2 / 2 + 32 * viscosity * (forward - backward)
 
 
-@pytest.mark.parametrize("coupling", [lambda m: m, lambda m: m**2, np.log])
-def test_costs_may_read_the_density(coupling):
-    wave = np.cos(2 * np.pi * CIRCLE.axes[0])
-    game = walkers(CIRCLE, cost=lambda m: coupling(m) + wave, viscosity={"x": 0.05})
+def blurred(m):
+    return m + (np.roll(m, 1, -1) + np.roll(m, -1, -1)) / 2
+
+
+@pytest.mark.parametrize(
+    ("coupling", "viscosity"),
+    [
+        (lambda m: 20 * m, 0.05),
+        (lambda m: m**2, 0.002),
+        (lambda m: m, 0.0),
+        (np.log, 0.05),
+        (blurred, 0.02),
+    ],
+)
+def test_costs_may_read_the_density(coupling, viscosity):
+    wave = 0.5 * np.cos(2 * np.pi * CIRCLE.axes[0])
+    game = walkers(CIRCLE, cost=lambda m: coupling(m) + wave, viscosity={"x": viscosity})
     rest = mfg.solve_stationary(game)
-    assert value_defect(rest.u, coupling(rest.density) + wave, 0.05) == pytest.approx(
+    assert value_defect(rest.u, coupling(rest.density) + wave, viscosity) == pytest.approx(
         rest.k, abs=1e-6
     )
     assert rest.theta @ generator(rest) == pytest.approx(0, abs=1e-6)
     found = mfg.solve(game, initial=lambda x: 1.1 + np.sin(2 * np.pi * x), horizon=0.5, steps=4)
-    h = value_defect(found.u[:-1], coupling(found.density[1:]) + wave, 0.05)
+    h = value_defect(found.u[:-1], coupling(found.density[1:]) + wave, viscosity)
     assert h == pytest.approx(-8 * np.diff(found.u, axis=0), abs=1e-6)
     flows = [found.theta[n + 1] @ generator(found, n) for n in range(4)]
     assert 8 * np.diff(found.theta, axis=0) == pytest.approx(np.array(flows), abs=1e-6)
     assert 0 <= found.exploitability < 1e-7
 
 
+def test_congestion_gives_the_grid_game_where_u_has_no_ridge():
+    grid = mfg.Grid(30, boundary="reflecting")
+    walk = mfg.Control(
+        cost=lambda v, m: (1 + m) * v**2 / 2,
+        drift={"x": lambda v: v},
+        best=lambda u_x, m: -u_x / (1 + m),
+    )
+    games = (
+        mfg.ControlGame(grid, controls={"v": walk}, viscosity={"x": 0.05}),
+        mfg.GridGame(grid, 0.05, congestion=lambda m: 1 + m),
+    )
+    data = {"initial": lambda x: 2 - x, "terminal": lambda x: -x, "horizon": 0.3, "steps": 4}
+    found, wanted = (mfg.solve(game, **data) for game in games)
+    assert found.theta == pytest.approx(wanted.theta, abs=1e-8)
+
+
+def test_the_density_and_a_price_may_both_matter_where_players_come_and_go():
+    wave = 0.5 * np.cos(2 * np.pi * CIRCLE.axes[0])
+    game = walkers(
+        CIRCLE,
+        cost=lambda m, toll: m + toll * wave,
+        viscosity={"x": 0.05},
+        death=0.5,
+        inflow=1.0,
+        prices={"toll": 1.0},
+        clearing=lambda theta, v, toll: 1 + (theta * v**2).sum() - toll,
+    )
+    rest = mfg.solve_stationary(game)
+    toll = rest.prices["toll"]
+    assert toll == pytest.approx(1 + rest.theta @ rest.controls["v"] ** 2)
+    assert value_defect(rest.u, rest.density + toll * wave, 0.05) == pytest.approx(
+        0.5 * rest.u, abs=1e-6
+    )
+    assert rest.theta @ generator(rest) + 1 / 32 == pytest.approx(0.5 * rest.theta, abs=1e-7)
+
+
 def test_a_terminal_cost_may_read_the_crowd_either_way():
-    game = walkers(mfg.States(x=np.linspace(0, 1, 15)), viscosity={"x": 0.1})
+    game = walkers(mfg.States(z=INCOME, x=np.linspace(0, 1, 15)), viscosity={"x": 0.1})
     data = {"initial": lambda x: 1 + x, "horizon": 0.3, "steps": 3}
     named = mfg.solve(game, terminal=lambda x, m: x + m, **data)
     coupled = mfg.solve(game, terminal=lambda x: x, terminal_coupling=lambda m: m, **data)

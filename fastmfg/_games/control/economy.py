@@ -177,18 +177,32 @@ class ControlEconomy:
             upwinder.choose(du, policy.h, policy.rates, policy.controls[k])
         return policy
 
-    def mix(self, du: Floats, width: float, centre: Floats | None) -> tuple[Policy, Floats]:
+    def mix(
+        self, du: Floats, width: float, centre: Floats | None, charged: bool = False
+    ) -> tuple[Policy, Floats]:
         if centre is None:
             centre = np.concatenate([du[:0], *(each.drifts() for each in self._upwinders)])
+        ends = np.cumsum([len(control.choice.drift) for control in self._model.controls], dtype=int)
+        pulls = [
+            (each, part, each.stiffness(width, part))
+            for each, part in zip(self._upwinders, np.split(centre, ends), strict=False)
+        ]
+        policy, drifts = self._blend(du, [each.mixture(du, *pull) for each, *pull in pulls])
+        if charged and pulls:
+            stiffness = np.concatenate([pull[2] for pull in pulls])
+            policy.h[:] += (stiffness * (drifts - centre) ** 2).sum(axis=0) / 2
+        return policy, drifts
+
+    def spread(self, du: Floats, power: float) -> tuple[Policy, Floats]:
+        return self._blend(du, [each.both_ways(du, power) for each in self._upwinders])
+
+    def _blend(self, du: Floats, weights: list[Floats]) -> tuple[Policy, Floats]:
+        """The policy that gives each control's candidates these weights, and its mean drifts."""
         cost, rates = self._kept["cost"].copy(), self._kept["rates"].copy()
-        controls, drifts, first = np.empty((len(self.controls), len(cost))), centre.copy(), 0
-        for upwinder, control, candidates in zip(
-            self._upwinders, controls, self._model.controls, strict=True
-        ):
-            axes = slice(first, first := first + len(candidates.choice.drift))
-            mean = upwinder.mix(du, width, centre[axes], rates)
-            control[:], drifts[axes] = mean[upwind.CONTROL], mean[upwind.DRIFT :]
-            cost += mean[upwind.COST]
+        means = [each.blend(w, rates) for each, w in zip(self._upwinders, weights, strict=True)]
+        cost += sum(mean[upwind.COST] for mean in means)
+        controls = np.reshape([mean[upwind.CONTROL] for mean in means], (-1, len(cost)))
+        drifts = np.concatenate([du[:0], *(mean[upwind.DRIFT :] for mean in means)])
         return Policy(cost + np.einsum("ei,ei->i", rates, du), rates, controls), drifts
 
     def audit(self, du: Floats, *, widely: bool, sampled: bool = False) -> None:

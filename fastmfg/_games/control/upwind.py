@@ -121,16 +121,23 @@ class Upwinder:
         """(axes, d): those of the last choice."""
         return self._offered[self._picks, DRIFT:, np.arange(self._space.size)].T
 
-    def mix(self, du: Floats, width: float, centre: Floats, rates: Floats) -> Floats:
-        """Mix the candidates of the last choice, add to `rates`, and return the mean row."""
+    def stiffness(self, width: float, centre: Floats) -> Floats:
+        """Such that leaving the centre by a typical drift costs `width` times that drift's effect."""
         slopes = np.abs(self._slopes[self._slots]) + np.abs(self._slopes[self._slots + 1])
         speeds = np.abs(centre).mean(axis=1)
-        stiffness = (slopes + slopes.mean(axis=1, keepdims=True)) * (
-            width / np.where(speeds > 0, speeds, self._lengths)[:, None]
-        )
-        table = self._offered
-        weights = upwind.best_pairs(table, self._charges(table, du), centre, stiffness)
-        return upwind.add_mixture(table, self._slots, self._reach, weights, rates)
+        scales = width / np.where(speeds > 0, speeds, self._lengths)
+        return (slopes + slopes.mean(axis=1, keepdims=True)) * scales[:, None]
+
+    def mixture(self, du: Floats, centre: Floats, stiffness: Floats) -> Floats:
+        """The best weights for the candidates of the last choice."""
+        return upwind.best_pairs(self._offered, self._charges(self._offered, du), centre, stiffness)
+
+    def both_ways(self, du: Floats, power: float) -> Floats:
+        return upwind.both_ways(self._offered, self._charges(self._offered, du), power)
+
+    def blend(self, weights: Floats, rates: Floats) -> Floats:
+        """Add the rates of the last candidates with these weights, and return their mean row."""
+        return upwind.add_mixture(self._offered, self._slots, self._reach, weights, rates)
 
     def _first_order(self, regime: int, out: Floats) -> None:
         assert self._choice.best

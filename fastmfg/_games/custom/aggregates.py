@@ -86,8 +86,13 @@ class _Aggregates(EconomyGame):
             raise CostError("hamiltonian gave an unusable value")
         return Policy(terms.h[0].copy(), rates, self._flat[:0])
 
-    def mix(self, du: Floats, width: float, centre: Floats | None) -> tuple[Policy, Floats]:
+    def mix(
+        self, du: Floats, width: float, centre: Floats | None, charged: bool = False
+    ) -> tuple[Policy, Floats]:
         raise TypeError("a CustomGame's actions are mixed by its own Newton's method")
+
+    def spread(self, du: Floats, power: float) -> tuple[Policy, Floats]:
+        return self.mix(du, 0.0, None)
 
     def audit(self, du: Floats, *, widely: bool, sampled: bool = False) -> None:
         """The user's function is its own minimum."""

@@ -1,4 +1,4 @@
-"""A start for Newton's method in a game whose players meet only through a few aggregates."""
+"""A game whose players meet only through a few aggregates, searched for as prices."""
 
 import logging
 
@@ -7,11 +7,14 @@ import numpy as np
 from fastmfg._games.economy import FinalCost
 from fastmfg._linear.direct import plan_elimination
 from fastmfg._methods.monitor import Monitor, OutOfIterations
+from fastmfg._methods.outcome import Outcome
 from fastmfg._methods.prices.passes import NoRoot
 from fastmfg._methods.prices.search import PriceSearch, Start
+from fastmfg._problems.bellman import Bellman
 from fastmfg._problems.economy import Allocation, EconomyProblem
 from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.stationary import StationaryProblem
+from fastmfg._problems.verdict import EconomyJudge
 from fastmfg._support.validation import CostError
 from fastmfg.kernels.jit import Floats
 
@@ -21,11 +24,13 @@ _log = logging.getLogger("fastmfg")
 _FEWEST_STATES = 100
 # Multiplications per state beyond which exact elimination is dearer than approximate sweeps.
 _MOST_WORK = 2e4
+# A search that stalls below this error still gives Newton's method its start.
+_CLOSE = 1e-4
 
 
 def by_aggregates(
     problem: TerminalProblem | StationaryProblem, guess: Floats | None, tol: float, monitor: Monitor
-) -> Floats | None:
+) -> Outcome[Floats] | None:
     """The state at which the aggregates reproduce themselves; None if none is found."""
     game, size = problem.game, problem.shape[2]
     initial = (
@@ -49,12 +54,16 @@ def by_aggregates(
             )
         _log.debug("players meet only through the aggregates: searching for those")
         start = Start() if guess is None else Start(_implied(stated, guess[1]), guess[1], guess[0])
-        return state(PriceSearch(stated, tol, monitor, state).approach(start))
+        found = PriceSearch(stated, tol, monitor, state).approach(start)
+        # The game as stated has the aggregates of θ itself.
+        found = found._replace(prices=_implied(stated, found.theta))
+        return Outcome(state(found), EconomyJudge(stated, Bellman(stated.economy()))(found, tol))
     except OutOfIterations:
-        return monitor.latest() if monitor.latest else None
+        return Outcome(monitor.latest(), monitor.verdict) if monitor.latest else None
     except (NoRoot, CostError) as failure:
         _log.info("the search for the aggregates failed: %s", failure)
-        return None
+        is_close = monitor.verdict.residual < _CLOSE
+        return Outcome(monitor.latest(), monitor.verdict) if monitor.latest and is_close else None
 
 
 def _implied(problem: EconomyProblem, theta: Floats) -> Floats:

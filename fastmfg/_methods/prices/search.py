@@ -37,6 +37,8 @@ _MOST_VERDICTS = 6
 _RESTARTS = (0.8, 1.25, 0.5, 2.0, 0.25, 4.0)
 # The width of softened choices: at first, and its factors after a solved and after a failed round.
 _FIRST_WIDTH, _NARROWING, _WIDENING, _WIDEST, _MOST_ROUNDS = 0.1, 0.25, 10.0, 1e6, 100
+# Below this width, rounding decides the mixture.
+_NARROWEST = 1e-10
 # The odds on the crowd produced, against the last round's: at first, their factors after a solved
 # and after a failed round, and beyond which they are certainty or hopeless.
 _FIRST_ODDS, _BOLDER, _WARIER, _CERTAIN, _HOPELESS = 0.25, 4.0, 8.0, 100.0, 1e-6
@@ -236,4 +238,6 @@ class PriceSearch:
                 return verdict
             _log.info("with a width of %.2g, the residual is %.2g", width, verdict.residual)
             width, residual = width * _NARROWING, verdict.residual
+            if width < _NARROWEST:
+                break
         raise NoRoot("players who are indifferent did not settle on a mixture")
