@@ -197,7 +197,7 @@ class WholeCost(_Cost):
         out, home = np.empty(theta.shape), self._home
         with np.errstate(all="ignore"):
             for n, row in enumerate(theta):
-                density = row / np.ravel(self.space.volume)
+                density = row / self.space.volume
                 density = self._lift[0](density) if self._lift else density
                 cost = home.compress(self._call(home.expand(density)))
                 out[n] = self._lift[1](cost) if self._lift else cost

@@ -1,18 +1,20 @@
-"""An economy without prices as a `DiscreteGame` with continuous rates, for Newton's method in u and θ.
+"""An economy without prices as a `DiscreteGame` with continuous rates, for Newton's method.
 
 On a ridge of u a control jumps from one direction to the other. Without a `Mixture`, players there
-move in both directions at once, which differs from the game as stated only on ridges. With one, they
-pay for leaving its centre.
+move in both directions at once, which differs from the game as stated only on ridges. With one,
+they pay for leaving its centre.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fastmfg._games.costs import directional_derivative
+from fastmfg._games.costs import WholeCost, directional_derivative
 from fastmfg._games.economy import Conditions, Economy, Policy
 from fastmfg._games.protocol import DiscreteGame, Far, Point, Terms
-from fastmfg._problems.economy import Mixture
+from fastmfg._problems.economy import EconomyProblem, Mixture
+from fastmfg._problems.in_time import TerminalProblem
+from fastmfg._problems.schemes import TimeMesh
 from fastmfg._states.links import graph_links
 from fastmfg._support.functions.reading import uneven_crowd
 from fastmfg.kernels.jit import Floats
@@ -37,6 +39,20 @@ class RelaxedGame(DiscreteGame):
         edges, which = np.unique((sources * size + targets).flat[self._used], return_inverse=True)
         self.links, slots = graph_links(size, *np.divmod(edges, size))
         self._slots, self._is_local = slots[which], self._reads_own_state_only()
+
+    def in_time(self, problem: EconomyProblem, t: Floats) -> TerminalProblem:
+        space, mesh, initial = self.space, TimeMesh("implicit", t[-1], len(t) - 1), problem.initial
+
+        def final_cost(density: Floats) -> Floats:
+            theta = space.compress(density) * space.volume
+            return space.expand(problem.final_cost(_NO_PRICES[None], theta[None]))
+
+        if problem.ends_by_crowd:
+            coupling = WholeCost(final_cost, "terminal", space)
+            return TerminalProblem(self, mesh, initial, 0 * initial, coupling)
+        return TerminalProblem(
+            self, mesh, initial, problem.final_cost(_NO_PRICES[None], initial[None])
+        )
 
     def edges(self) -> Floats:
         return self._on_links(np.ones(self.stencil.targets.shape))

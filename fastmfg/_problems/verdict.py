@@ -509,8 +509,8 @@ class EconomyJudge:
         error = _distance(theta, limit := follow(problem.initial, 0.0))
         if bellman.economy.is_open or not bellman.economy.reads_crowd:
             return error
-        # With little noise, costs may hold a crowd in wells whose masses the rates hardly determine.
-        # As in `StationaryJudge`, θ must then stay as it is for some time, and keep its classes.
+        # With little noise, costs may hold a crowd in wells whose masses the rates hardly tell.
+        # As in `StationaryJudge`, θ must then stay for some time, and keep its classes.
         inertia = _LONG_RUN * pace(policy)
         if bellman.classes(policy, by_choice=False).any():
             tempting = np.full(policy.rates.shape, -np.abs(policy.h).mean())

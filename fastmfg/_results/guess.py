@@ -130,8 +130,8 @@ def _from_solution(solution: Solution, space: Space, t: Floats | None) -> tuple[
     if source.grid and space.grid and source.grid.ndim == space.grid.ndim:
         both = _regrid(both, source, space)
     elif isinstance(source, NamedSpace) and isinstance(space, NamedSpace):
-        density, u = space.interpolate(np.stack((both[0] / source.volume, both[1])), source)
-        both = np.stack((density * space.volume, u))
+        density, u = space.interpolate(np.stack((both[0] / source.shaped_volume, both[1])), source)
+        both = np.stack((density * space.shaped_volume, u))
     elif source.shape != space.shape:
         raise ValueError(
             f"guess has states of shape {source.shape}, and the game has {space.shape}"

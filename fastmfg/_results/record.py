@@ -124,4 +124,4 @@ class Record:
     @property
     def density(self) -> Floats:
         """θ per unit of volume on a grid or on `States`; θ itself on a graph."""
-        return self.theta / self._space.volume
+        return self.theta / self._space.shaped_volume

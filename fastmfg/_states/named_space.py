@@ -20,7 +20,7 @@ class NamedSpace(Space):
             name: np.ones(len(nodes)) if name in states._chains else np.add(*spacings(nodes)) / 2
             for name, nodes in states._nodes.items()
         }
-        self.volume = functools.reduce(np.multiply.outer, self.widths.values())
+        self.volume = functools.reduce(np.multiply.outer, self.widths.values()).ravel()
 
     @property
     def axes(self) -> tuple[labelled.Axis, ...]:

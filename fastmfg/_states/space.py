@@ -34,6 +34,11 @@ class Space:
             return self.grid._labelled_axes
         return (labelled.Axis("state", self.labels or range(self.size)),)
 
+    @property
+    def shaped_volume(self) -> Any:
+        """`volume` is a number or flat. This goes with arrays of the whole shape."""
+        return self.expand(self.volume) if np.ndim(self.volume) else self.volume
+
     def expand(self, flat: Floats) -> Floats:
         """From (..., size) to (..., *shape), with zeros on walls."""
         if self.free is not None:

@@ -69,7 +69,7 @@ class Model(NamedTuple):
         field = Field(value, name, known, space)
 
         def at(prices: Floats, theta: Floats) -> Floats:
-            density = {"m": space.expand(theta) / space.volume}
+            density = {"m": space.expand(theta / space.volume)}
             with np.errstate(all="ignore"):
                 found = field.flat(self.market.values(t, prices) | self.coordinates | density)
             _require(np.isfinite(found), found, space, f"{name} must be finite")
@@ -234,7 +234,7 @@ class ControlEconomy:
         return bool(names & {"theta", "m"}), "u" in names, tuple(c in names for c in self.controls)
 
     def _density(self, theta: Floats) -> Floats:
-        return read_only(self.space.expand(theta) / self.space.volume)
+        return read_only(self.space.expand(theta / self.space.volume))
 
 
 def _require(good: Flags, found: Floats, space: Space, rule: str) -> None:

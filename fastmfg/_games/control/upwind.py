@@ -122,7 +122,7 @@ class Upwinder:
         return self._offered[self._picks, DRIFT:, np.arange(self._space.size)].T
 
     def stiffness(self, width: float, centre: Floats) -> Floats:
-        """Such that leaving the centre by a typical drift costs `width` times that drift's effect."""
+        """Leaving the centre by a typical drift costs `width` times that drift's effect."""
         slopes = np.abs(self._slopes[self._slots]) + np.abs(self._slopes[self._slots + 1])
         speeds = np.abs(centre).mean(axis=1)
         scales = width / np.where(speeds > 0, speeds, self._lengths)

@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastmfg._games.costs import WholeCost
 from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
 from fastmfg._methods.prices.search import Start
@@ -18,7 +17,6 @@ from fastmfg._problems.bellman import Bellman
 from fastmfg._problems.economy import Allocation, EconomyProblem, Mixture
 from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.relaxed import RelaxedGame
-from fastmfg._problems.schemes import TimeMesh
 from fastmfg._problems.stationary import StationaryProblem
 from fastmfg._problems.verdict import UNUSABLE, EconomyJudge, Verdict
 from fastmfg._support.validation import CostError
@@ -26,7 +24,7 @@ from fastmfg.kernels.jit import Floats
 
 _log = logging.getLogger("fastmfg")
 
-# The width of mixing: at first, its factors after a solved and after a failed round, and its limits.
+# The width of mixing: at first, its factors after a solved and a failed round, and its limits.
 _FIRST_WIDTH, _NARROWING, _WIDENING, _NARROWEST, _WIDEST, _MOST_ROUNDS = 0.25, 0.25, 3, 1e-8, 30, 40
 # Where ridges are too steep to start mixing, the power of their norm grows by this factor, so far.
 _SHARPENING, _SHARPEST = 3.0, 100.0
@@ -68,24 +66,7 @@ class CrowdSearch:
         self._problem, self._game, self._newton, self._monitor = problem, game, newton, monitor
         self._relaxed: Relaxed = StationaryProblem(game)
         if problem.t is not None:
-            self._relaxed = self._in_time(problem.t)
-
-    def _in_time(self, t: Floats) -> TerminalProblem:
-        problem, space, mesh = (
-            self._problem,
-            self._game.space,
-            TimeMesh("implicit", t[-1], len(t) - 1),
-        )
-
-        def final_cost(density: Floats) -> Floats:
-            theta = space.compress(density * space.volume)[None]
-            return space.expand(problem.final_cost(np.empty((1, 0)), theta))
-
-        if problem.ends_by_crowd:
-            coupling = WholeCost(final_cost, "terminal", space)
-            return TerminalProblem(self._game, mesh, problem.initial, 0 * problem.initial, coupling)
-        cost = problem.final_cost(np.empty((1, 0)), problem.initial[None])
-        return TerminalProblem(self._game, mesh, problem.initial, cost)
+            self._relaxed = game.in_time(problem, problem.t)
 
     def solve(self, start: Start, tol: float) -> Outcome[Allocation]:
         game, judge = self._game, EconomyJudge(self._problem, Bellman(self._problem.economy()))
