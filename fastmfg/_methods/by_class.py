@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from fastmfg._methods.outcome import Outcome
-from fastmfg._problems.classes import Classes, ClassGame, Offset
+from fastmfg._problems.class_game import ClassGame, Offset
+from fastmfg._problems.classes import Classes
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.stationary import StationaryProblem
 from fastmfg._problems.stationary_equations import StationaryEquations
@@ -27,14 +29,14 @@ def keep_masses(
     problem: StationaryProblem, classes: Classes, guess: Floats | None, tol: float, solve: Solver
 ) -> Outcome:
     """The verdict is on the game as stated, with a k for each class."""
-    _log.debug("keeping the masses of %d classes of states", len(classes.masses) - 1)
+    _log.debug("keeping the masses of %d classes of states", len(classes.masses) - 2)
     game = ClassGame(problem.game, classes, _stiffness(problem, classes))
     if guess is not None:  # no class may start empty
         guess = problem.state(guess[0], guess[1] + problem.cold_start()[1] / 100)
     for share in _FINER:
-        found = solve(StationaryProblem(game), guess, share * tol)
+        found = solve(replace(problem, game=game), guess, share * tol)
         u, theta = guess = found.state
-        stated = StationaryProblem(Offset(problem.game, game.offsets(theta)))
+        stated = replace(problem, game=Offset(problem.game, game.offsets(theta)))
         state, judge = (
             np.stack((u, game.seen(theta))),
             StationaryJudge(StationaryEquations(stated, Workspace())),
@@ -48,7 +50,7 @@ def keep_masses(
 def _stiffness(problem: StationaryProblem, classes: Classes) -> float:
     """About the size of the costs, so that no class is nearly emptied. With a discount, any split
     of the mass will do."""
-    if not problem.ergodic:
+    if problem.game.discount:
         return 0.0
     flat = StationaryProblem(ClassGame(problem.game, classes, 0.0)).flat_terms
     size = len(classes.labels)

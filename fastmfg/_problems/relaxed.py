@@ -31,7 +31,7 @@ class RelaxedGame(DiscreteGame):
     def __init__(self, economy: Economy, times: Floats, discount: float) -> None:
         self._economy, self.stencil, self._times = economy, economy.stencil, times
         self.space, self.discount, size = economy.space, discount, economy.space.size
-        self.mixture: Mixture | None = None
+        self.pull: Mixture | None = None
         #: As in `Economy.spread`.
         self.power = 1.0
         sources, targets = np.broadcast_arrays(np.arange(size), self.stencil.targets)
@@ -64,9 +64,9 @@ class RelaxedGame(DiscreteGame):
     def respond(self, n: int, du: Floats, conditions: Conditions) -> tuple[Policy, Floats]:
         """The policy in step n, and its mean drifts."""
         self._economy.respond(conditions, du)
-        if self.mixture is None:
+        if self.pull is None:
             return self._economy.spread(du, self.power)
-        return self._economy.mix(du, self.mixture.width, self.mixture.centres[n], charged=True)
+        return self._economy.mix(du, self.pull.width, self.pull.centres[n], charged=True)
 
     def conditions(self, n: int, theta: Floats) -> Conditions:
         return self._economy.conditions(self._times[n], _NO_PRICES, theta)

@@ -76,3 +76,39 @@ def test_a_fork_between_classes_is_refused():
     with pytest.raises(ValueError, match="pass state 0, which leads to several classes"):
         mfg.solve_stationary(game, initial=[1, 0, 0])
     assert mfg.solve_stationary(game, initial=[0, 0.3, 0.7]).theta == pytest.approx([0, 0.3, 0.7])
+
+
+@pytest.mark.parametrize("discount", [0.0, 0.2])
+def test_two_towns_with_listed_actions_share_a_price(discount):
+    def town(k):
+        return [(k, "go out", k + 1), (k, "stay in", k), (k + 1, "rest", k)]
+
+    game = mfg.ActionGame(
+        town(0) + town(2),
+        rates=lambda theta: [4 * theta[1], 0, 0.3, 2 * theta[3], 0, 0.3],
+        costs=lambda care: [0, 0.5, care, 0, 0.2, care],
+        prices={"care": 1.0},
+        clearing=lambda theta, care: 0.8 + theta[1] + theta[3] - care,
+        discount=discount,
+    )
+    rest = mfg.solve_stationary(game, initial=[0.2, 0.1, 0.3, 0.4])
+    care, sick = rest.prices["care"], rest.theta[[1, 3]]
+    assert rest.theta.reshape(2, 2).sum(axis=1) == pytest.approx([0.3, 0.7])
+    assert care == pytest.approx(0.8 + sick.sum())
+    # Either all go out, or so few that its risk equals the cost of staying in.
+    staying, contacts = np.array([0.5, 0.2]), np.array([4, 2])
+    tie = staying * (0.3 + discount) / (care - staying) / contacts
+    assert sick == pytest.approx(np.minimum(tie, [0.3, 0.7] - 0.3 / contacts), rel=1e-6)
+    assert rest.exploitability < 1e-7
+
+
+def test_each_population_keeps_its_own_split():
+    game = mfg.GraphGame(block_diag(1 - np.eye(2), 1 - np.eye(2)), 0.1, potential=[0, 0, 3, 3])
+    both = mfg.Populations(
+        {"east": game, "west": game},
+        masses={"east": 1.5, "west": 0.5},
+        coupling={"east": lambda east, west: east + west / 2, "west": lambda west: west},
+    )
+    rest = mfg.solve_stationary(both, initial={"east": [0.8, 0, 0.2, 0], "west": [0, 0.4, 0, 0.6]})
+    assert rest["east"].theta == pytest.approx([0.6, 0.6, 0.15, 0.15])
+    assert rest["west"].theta == pytest.approx([0.1, 0.1, 0.15, 0.15])

@@ -79,7 +79,7 @@ class CrowdSearch:
         allocation, centres = self._allocation(found.state)
         reason, goal = found.reason, _ROUGHLY
         for _ in range(_MOST_ROUNDS if found.converged else 0):
-            game.mixture = Mixture(width, centres)
+            game.pull = Mixture(width, centres)
             goal = max(_FINER * tol, min(_TIGHTENING * goal, _ROUND_GAIN * verdict.residual))
             attempt = self._round(found.state, goal)
             if attempt.converged or attempt.verdict.residual < _FINER * verdict.residual < np.inf:
@@ -88,12 +88,12 @@ class CrowdSearch:
                 verdict = judge(allocation, tol)
                 _log.info(
                     "with a width of %.2g, the residual is %.2g",
-                    game.mixture.width,
+                    game.pull.width,
                     verdict.residual,
                 )
             elif verdict is UNUSABLE and game.power < _SHARPEST:
                 _log.info("mixing stalled: sharpening the ridges of u first")
-                game.mixture, game.power, goal = None, _SHARPENING * game.power, _ROUGHLY
+                game.pull, game.power, goal = None, _SHARPENING * game.power, _ROUGHLY
                 if not (sharper := self._round(found.state, _ROUGHLY)).converged:
                     break
                 found, (allocation, centres) = sharper, self._allocation(sharper.state)
@@ -125,7 +125,7 @@ class CrowdSearch:
             outer.after_step(Verdict.pending(inner.verdict.residual))
 
         inner.report = report
-        outcome = self._newton(self._relaxed, guess, tol, inner, self._game.mixture is None)
+        outcome = self._newton(self._relaxed, guess, tol, inner, self._game.pull is None)
         outer.sweeps += inner.sweeps
         return outcome
 
@@ -139,5 +139,5 @@ class CrowdSearch:
         if self._problem.t is None and game.discount:  # its state leaves out a constant
             u += theta[0] @ (responses[0][0].h - game.discount * u[0]) / game.discount
         controls = np.array([policy.controls for policy, _ in responses])
-        allocation = Allocation(u, theta, np.empty((steps, 0)), controls, None, game.mixture)
+        allocation = Allocation(u, theta, np.empty((steps, 0)), controls, None, game.pull)
         return allocation, [drifts for _, drifts in responses]
