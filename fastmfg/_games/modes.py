@@ -69,7 +69,7 @@ def expand(
     modes = [_modes(grid, axis, count) for axis, count in enumerate(counts)]
     even = np.full((1, size), 1 / size)
     try:
-        if not _is_affine(cost, size):
+        if not is_affine(cost, size):
             return None
         even_costs, images = cost(even), []
         # A quarter of a mode, which peaks at less than 3, leaves the crowd positive.
@@ -93,7 +93,7 @@ def expand(
     return list(expansions)
 
 
-def _is_affine(cost: Map, size: int) -> bool:
+def is_affine(cost: Map, size: int) -> bool:
     """Judged between a peaked crowd and a thin, uneven one."""
     place = np.linspace(0, 1, size)
     peaked, thin = 1e-3 + np.exp(-200 * (place - 0.4) ** 2), 1.1 + np.sin(7 * place)

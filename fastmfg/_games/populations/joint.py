@@ -13,8 +13,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fastmfg._games import witness
-from fastmfg._games.costs import Interaction, directional_derivative, refuse_values
+from fastmfg._games.costs import Interaction, Map, directional_derivative, refuse_values
 from fastmfg._games.exits import Exits, inside_only
+from fastmfg._games.populations import affine
 from fastmfg._games.populations.crowding import Crowding
 from fastmfg._games.populations.levels import JointLevel, common_levels
 from fastmfg._games.populations.shared import SharedLocal
@@ -221,11 +222,19 @@ class JointGame(DiscreteGame):
         return JointGame(self.space.names, games, self.masses, self.shared)
 
     def coarse_levels(self) -> list[CoarseLevel]:
-        # Every level calls a shared interaction on the user's own grid.
-        found = common_levels(self.games, fewer=self.shared.interaction is not None)
+        own = [game.coarse_levels() for game in self.games]
+        found, interaction = common_levels(own), self.shared.interaction
+        if interaction and found:
+            if not interaction.varies and self.space.free is None:
+                grids = [grid for levels in found if (grid := levels[0].game.space.grid)]
+                if stand_ins := affine.expand(interaction, self.space, grids):
+                    return list(map(self._coarse_level, found, stand_ins))
+            found = common_levels(own, fewer=True)  # each calls it on the user's grid
         return list(map(self._coarse_level, found))
 
-    def _coarse_level(self, levels: Sequence[CoarseLevel]) -> CoarseLevel:
+    def _coarse_level(
+        self, levels: Sequence[CoarseLevel], stand_in: Map | None = None
+    ) -> CoarseLevel:
         games = [level.game for level in levels if isinstance(level.game, QuadraticGame)]
         coarse = JointGame(self.space.names, games, self.masses, self.shared)
         level = JointLevel.of(coarse, levels, self.space.common.size)
@@ -237,11 +246,10 @@ class JointGame(DiscreteGame):
             maps = (functools.partial(np.take, indices=states) for states in nearest)
             return cost.on(coarse.space.common, *maps)
 
-        coarse.shared = SharedCosts(
-            list(map(local, coupling)),
-            interaction and interaction.on(coarse.space, level.lift, level.average),
-            list(map(local, congestion)),
-        )
+        if interaction:
+            interaction = interaction.on(coarse.space, level.lift, level.average)
+            interaction = interaction.served_by(stand_in) if stand_in else interaction
+        coarse.shared = SharedCosts([*map(local, coupling)], interaction, [*map(local, congestion)])
         return level
 
     def readings(self, theta: Floats, times: Floats) -> dict[str, Reading]:
@@ -283,7 +291,7 @@ def _of_h(far: Far, direction: Floats) -> Floats:
     return far(direction)[0]
 
 
-def _side_by_side(maps: Sequence[tuple[Callable[[Floats], Floats], slice]], x: Floats) -> Floats:
+def _side_by_side(maps: Sequence[tuple[Map, slice]], x: Floats) -> Floats:
     out = np.zeros(x.shape)
     for function, states in maps:
         out[:, states] = function(np.ascontiguousarray(x[:, states]))

@@ -14,9 +14,10 @@ from fastmfg._states.stacked import put_part
 from fastmfg.kernels.jit import Floats
 
 
-def common_levels(games: Sequence[DiscreteGame], fewer: bool) -> list[list[CoarseLevel]]:
-    """From the finest down, each population's version of each level; or of every other one."""
-    levels = [game.coarse_levels() for game in games]
+def common_levels(
+    levels: Sequence[Sequence[CoarseLevel]], fewer: bool = False
+) -> list[list[CoarseLevel]]:
+    """From each population's `levels`, all their versions of each level; or of every other one."""
     common = [
         level.game.space
         for level in levels[0]
