@@ -31,20 +31,7 @@ def copy_columns(source: Floats, start: int, count: int, target: Floats, first: 
 
 
 @leaf
-def _add_row(scale: float, source: Floats, target: Floats) -> None:
-    for i in range(len(target)):
-        target[i] += scale * source[i]
-
-
-@parallel_kernel
-def add_rows(scale: Floats, source: Floats, target: Floats) -> None:
-    """target[n] += scale[n] source[n]."""
-    for n in prange(len(target)):
-        _add_row(scale[n], source[n], target[n])
-
-
-@leaf
-def _cross_row(dependence: Dependence, change: Floats, out: Floats, n: int) -> None:
+def _cross_row(dependence: Dependence, change: Floats, scale: float, out: Floats, n: int) -> None:
     (slopes, sources, payers), total = dependence, stack_block()
     size = slopes.shape[2]
     for first in range(0, size, BLOCK):
@@ -56,18 +43,21 @@ def _cross_row(dependence: Dependence, change: Floats, out: Floats, n: int) -> N
             for i in range(count):
                 total[i] += slope[i] * moved[i]
         for payer in payers:
-            cost, moved = out[payer * size + first :], change[payer * size + first :]
-            for i in range(count):
-                cost[i] = total[i]
+            own = -1
             for k in range(len(sources)):
-                if sources[k] == payer:
-                    slope = slopes[k, n, first:]
-                    for i in range(count):
-                        cost[i] -= slope[i] * moved[i]
+                own = k if sources[k] == payer else own
+            cost, moved = out[payer * size + first :], change[payer * size + first :]
+            if own < 0:
+                for i in range(count):
+                    cost[i] += scale * total[i]
+            else:
+                slope = slopes[own, n, first:]
+                for i in range(count):
+                    cost[i] += scale * (total[i] - slope[i] * moved[i])
 
 
 @parallel_kernel
-def cross_response(dependence: Dependence, change: Floats, out: Floats) -> None:
-    """Set each payer's part of `out` to the function's change with the others' θ."""
+def add_cross_response(dependence: Dependence, change: Floats, scale: Floats, out: Floats) -> None:
+    """To each payer's part of row n, add `scale[n]` times the change that the others cause."""
     for n in prange(len(change)):
-        _cross_row(dependence, change[n], out[n], np.int64(n))
+        _cross_row(dependence, change[n], scale[n], out[n], np.int64(n))

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from fastmfg._games.choices import Choices
 from fastmfg._games.economy import EconomyGame
 from fastmfg._games.exits import Exits
@@ -18,6 +20,19 @@ from fastmfg._support.vectors import Workspace
 from fastmfg.kernels.jit import Flags, Floats, Ints
 
 Far = Callable[[Floats], tuple[Floats, Floats | None]]
+
+
+@dataclass(frozen=True)
+class FarInPlace:
+    """A `Far` that changes only h, and needs no array of its own for that."""
+
+    #: Given δθ, a scale for each row and an array, adds the scaled change of h to that array.
+    add: Callable[[Floats, Floats, Floats], None]
+
+    def __call__(self, change: Floats) -> tuple[Floats, None]:
+        out = np.zeros(change.shape)
+        self.add(change, np.ones(len(change)), out)
+        return out, None
 
 
 @dataclass

@@ -11,14 +11,13 @@ import numpy as np
 
 from fastmfg._games.costs import Map, directional_derivative, refuse_values
 from fastmfg._games.exits import inside_only
-from fastmfg._games.protocol import Terms
+from fastmfg._games.protocol import FarInPlace, Terms
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.in_time import TerminalProblem, TimeProblem
 from fastmfg._support.threads import run
 from fastmfg._support.vectors import Workspace, clear
 from fastmfg.kernels import equations, operators, vectors
 from fastmfg.kernels.jit import Floats
-from fastmfg.kernels.stacked import add_rows
 
 
 class Equations(abc.ABC):
@@ -84,11 +83,13 @@ class Equations(abc.ABC):
         if terms.crowding is not None and out_theta is not None:
             step = sign * mesh.flow_step
             self.links.apply(operators.transport, terms.crowding, stage, step, out_theta[1:])
-        if terms.far:
+        if isinstance(terms.far, FarInPlace):
+            terms.far.add(stage, sign * mesh.value_step, out_u[:-1])
+        elif terms.far:
             h, far_flow = terms.far(stage)
-            run(add_rows, h.size, sign * mesh.value_step, h, out_u[:-1])
+            out_u[:-1] += sign * mesh.value_step[:, None] * h
             if far_flow is not None and out_theta is not None:
-                run(add_rows, h.size, sign * mesh.flow_step, far_flow, out_theta[1:])
+                out_theta[1:] += sign * mesh.flow_step[:, None] * far_flow
 
     def react(self, u: Floats, out_theta: Floats) -> None:
         """out_theta -= B u."""

@@ -11,7 +11,7 @@ from fastmfg._states.stacked import StackedSpace
 from fastmfg._support.threads import run
 from fastmfg._support.vectors import Workspace, peaks
 from fastmfg.kernels.jit import Floats
-from fastmfg.kernels.stacked import Dependence, cross_response
+from fastmfg.kernels.stacked import Dependence, add_cross_response
 
 # A congestion that vanishes with the density is taken just inside its domain.
 _LEAST_CROWD = 1e-30
@@ -33,6 +33,8 @@ class Crowding:
     ) -> None:
         self._functions, self._space, self._times, self._factor = functions, space, times, factor
         self._exits = [game.exits.states if game.exits else np.empty(0, int) for game in games]
+        placed = zip(self._exits, space.parts, strict=True)
+        self._all_exits = np.concatenate([exits + part.start for exits, part in placed])
         self._workspace = Workspace()
         self._values: dict[int, Floats] = {}
         self._dependences: list[Dependence] = []
@@ -84,12 +86,9 @@ class Crowding:
         """The derivative of a population's function in its own θ."""
         return self._own_slopes.get(population)
 
-    def cross_response(self, change: Floats) -> Floats:
-        """How each population's function changes with the others' θ. Valid until the next call."""
-        out = self._workspace.take("response", *change.shape)
+    def add_cross_response(self, change: Floats, scale: Floats, out: Floats) -> None:
+        """Add how each population's function changes with the others' θ."""
+        on_exits = out[:, self._all_exits]
         for dependence in self._dependences:
-            run(cross_response, change.size, dependence, change, out)
-        for population, part in enumerate(self._space.parts):
-            unpaid = self._exits[population] if population in self._values else slice(None)
-            out[:, part][:, unpaid] = 0.0
-        return out
+            run(add_cross_response, change.size, dependence, change, scale, out)
+        out[:, self._all_exits] = on_exits

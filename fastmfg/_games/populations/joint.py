@@ -19,7 +19,7 @@ from fastmfg._games.populations import affine
 from fastmfg._games.populations.crowding import Crowding
 from fastmfg._games.populations.levels import JointLevel, common_levels
 from fastmfg._games.populations.shared import SharedLocal
-from fastmfg._games.protocol import CoarseLevel, DiscreteGame, Far, Point, Terms
+from fastmfg._games.protocol import CoarseLevel, DiscreteGame, Far, FarInPlace, Point, Terms
 from fastmfg._games.quadratic import QuadraticGame
 from fastmfg._states.stacked import StackedLinks, StackedSpace, put_part, take_part
 from fastmfg._support.functions.reading import Reading
@@ -102,7 +102,7 @@ class JointGame(DiscreteGame):
         if derivatives:
             far += self._join_derivatives(terms, scratch)
             far += self._differentiate_congestion(terms, at, scratch)
-        terms.far = functools.partial(_sum_of, far) if far else None
+        terms.far = functools.reduce(_sum_of, far) if far else None
 
     def _inside(self, theta: Floats, out: Floats) -> Floats:
         """θ as (populations, time, state), without those who have left."""
@@ -155,7 +155,7 @@ class JointGame(DiscreteGame):
         crosses = [(own.cross, states) for own, states, _ in placed if own.cross]
         terms.cross = functools.partial(_side_by_side, crosses) if crosses else None
         if scratch.coupling.crosses:
-            yield lambda change: (scratch.coupling.cross_response(change), None)
+            yield FarInPlace(scratch.coupling.add_cross_response)
         # A quadratic game's own `far` changes no flow.
         fars = [(functools.partial(_of_h, own.far), states) for own, states, _ in placed if own.far]
         if fars:
@@ -181,7 +181,7 @@ class JointGame(DiscreteGame):
         terms.crowding -= chosen * np.take(mass * growth, links.ends, axis=1)
 
         def far(direction: Floats) -> tuple[Floats, Floats]:
-            change = congestion.cross_response(direction)
+            change, _ = FarInPlace(congestion.add_cross_response)(direction)
             return loss * change, links.transport(chosen, -mass * change)
 
         if congestion.crosses:
@@ -298,7 +298,11 @@ def _side_by_side(maps: Sequence[tuple[Map, slice]], x: Floats) -> Floats:
     return out
 
 
-def _sum_of(fars: Sequence[Far], direction: Floats) -> tuple[Floats, Floats | None]:
-    changes = [far(np.ascontiguousarray(direction)) for far in fars]
-    flows = [flow for _, flow in changes if flow is not None]  # only congestion has one
-    return functools.reduce(np.add, (h for h, _ in changes)), flows[0] if flows else None
+def _sum_of(one: Far, other: Far) -> Far:
+    """Only congestion changes the flow, and it comes last."""
+
+    def far(direction: Floats) -> tuple[Floats, Floats | None]:
+        h, flow = other(direction)
+        return h + one(direction)[0], flow
+
+    return far
