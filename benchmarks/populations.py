@@ -1,4 +1,4 @@
-"""Games of P populations, each beside the game of one that its cost is held against."""
+"""Crowds split into P populations. The equilibrium stays the same, so costs can be compared."""
 
 import functools
 from collections.abc import Callable
@@ -14,14 +14,14 @@ from .measure import best_time
 from .problems import TAU, network_edges
 
 Solve = Callable[[], mfg.Solution]
-#: From the share of the way round at which a population stands, and further arguments, to its game.
+#: Makes a game, with any further costs.
 Make = Callable[..., Any]
 
 
 def _on_grid(shape: tuple[int, ...]) -> Make:
-    def make(phase: float, **costs: Any) -> mfg.GridGame:
+    def make(**costs: Any) -> mfg.GridGame:
         grid = mfg.Grid(shape)
-        hills = sum(np.sin(TAU * (x + phase)) for x in grid.coordinates) / len(shape)
+        hills = sum(np.sin(TAU * x) for x in grid.coordinates) / len(shape)
         game = mfg.GridGame(grid, 0.05, potential=hills, **costs)
         game.defaults["initial"] = np.exp(sum(np.cos(TAU * x) for x in grid.coordinates))
         return game
@@ -29,21 +29,21 @@ def _on_grid(shape: tuple[int, ...]) -> Make:
     return make
 
 
-def _in_room(phase: float, **costs: Any) -> mfg.GridGame:
-    """Each population has its own door in the far wall, behind a pillar."""
+def _in_room(**costs: Any) -> mfg.GridGame:
+    """The door is in the far wall, behind a pillar."""
     grid = mfg.Grid(
         (64, 64), boundary="reflecting", mask=lambda x, y: np.hypot(x - 0.5, y - 0.5) > 0.15
     )
     x, y = grid.coordinates
-    door = (x > 0.95) & (np.abs(y - 0.15 - 0.8 * phase) < 0.1)
+    door = (x > 0.95) & (np.abs(y - 0.4) < 0.1)
     game = mfg.GridGame(grid, 0.05, potential=1.0, exits=door, **costs)
     game.defaults["initial"] = np.exp(-8 * x)
     return game
 
 
-def _on_network(phase: float, **costs: Any) -> mfg.GraphGame:
+def _on_network(**costs: Any) -> mfg.GraphGame:
     mobility = network_edges(2_000)
-    potential = np.random.default_rng(round(1_000 * phase)).normal(size=2_000)
+    potential = np.random.default_rng(0).normal(size=2_000)
     game = mfg.GraphGame(mobility, 0.1 * mobility, potential=potential, **costs)
     game.defaults["initial"] = np.full(2_000, 1 / 2_000)
     return game
@@ -70,9 +70,9 @@ def prepare(case: str, count: int) -> Solve:
     """`count` populations of total mass 1 that pay for their total density; or the plain game."""
     make, kind, cost, steps = CASES[case]
     if count == 1:
-        game = make(0.0, **{kind: cost})
+        game = make(**{kind: cost})
     else:
-        games = {f"crowd {k}": make(k / count) for k in range(count)}
+        games = {f"crowd {k}": make() for k in range(count)}
         shared = {kind: lambda **densities: cost(functools.reduce(np.add, densities.values()))}
         game = mfg.Populations(games, masses=dict.fromkeys(games, 1 / count), **shared)
     if steps is None:

@@ -23,6 +23,7 @@ import fastmfg as mfg
 
 from .economies import beside_scipy, beside_sequence_jacobian
 from .measure import best_time, copy_time, exponent, one_time, peak_arrays, traced
+from .populations import populations
 from .problems import TAU, base_box, line, network, ring, smoothed_line
 from .suite import economies as economy_suite
 from .suite import solves  # asv would run a class imported by name a second time
@@ -279,6 +280,7 @@ SECTIONS = {
         orders,
         profile,
         economies,
+        populations,
     )
 }
 

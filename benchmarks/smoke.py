@@ -7,12 +7,12 @@ import inspect
 import itertools
 import math
 
-from .suite import economies, kernels, solves
+from .suite import economies, kernels, populations, solves
 
 
 def main() -> None:
     runs = 0
-    for module in (economies, kernels, solves):
+    for module in (economies, kernels, populations, solves):
         for name, suite in inspect.getmembers(module, inspect.isclass):
             if suite.__module__ != module.__name__ or name.startswith(("_", "Large")):
                 continue

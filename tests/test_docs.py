@@ -35,7 +35,9 @@ def test_the_api_page_lists_every_public_name():
     assert [name for name in names if f"`{name}" not in text] == []
 
 
-@pytest.mark.parametrize(("name", "pictures"), [("paper_figures", 14), ("evacuation", 1)])
+@pytest.mark.parametrize(
+    ("name", "pictures"), [("paper_figures", 14), ("evacuation", 1), ("counterflow", 1)]
+)
 def test_examples(name, pictures, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", [name, str(tmp_path)])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")

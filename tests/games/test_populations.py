@@ -1,5 +1,6 @@
 import copy
 import functools
+import logging
 import pickle
 
 import networkx as nx
@@ -10,7 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastmfg as mfg
+from benchmarks.populations import town
 from benchmarks.reference import stages
+from fastmfg._games.game import discretise
+from fastmfg._games.protocol import Point
 from tests.common import PAIR, TAU, assert_same
 
 SCHEMES = ["implicit", "gomes-saude", "midpoint"]
@@ -93,6 +97,56 @@ def test_shared_functions_join_a_games_own_and_may_differ_by_place():
     assert found.iterations <= expected.iterations + 1
 
 
+@pytest.mark.parametrize(("shape", "sweeper"), [(300, "Thomas"), ((40, 40), "geometric multigrid")])
+def test_each_population_keeps_its_fast_sweeper(shape, sweeper, caplog):
+    game = mfg.GridGame(mfg.Grid(shape), 0.1, potential=wave)
+    with caplog.at_level(logging.DEBUG, "fastmfg"):
+        mfg.solve(split(game, coupling=lambda east, west: east + west), **ENDS)
+    choices = [message for message in caplog.messages if " sweeps on " in message]
+    assert len(choices) > 1 and all(sweeper in choice for choice in choices)
+
+
+def test_an_affine_interaction_is_expanded_on_coarse_levels():
+    grid, times = mfg.Grid(512), np.zeros(1)
+    costs = {
+        "east": lambda east, west: 1 + np.roll(west, 128) - east,
+        "west": lambda east: 3 * east,
+    }
+    level = discretise(split(mfg.GridGame(grid), interaction=costs)).coarse_levels()[0]
+    (x,) = level.game.space.grid.axes
+    east, west = 1 + wave(x) / 2, 2 + np.cos(2 * TAU * x)
+    theta = np.concatenate((east, west))[None] / len(x)
+    h = level.game.terms(Point(0 * theta, theta, theta), times).h.reshape(2, -1)
+    np.testing.assert_allclose(h, [1 + np.roll(west, len(x) // 4) - east, 3 * east], atol=2e-3)
+
+
+def test_predators_follow_their_prey_which_flees():
+    game = mfg.GridGame(mfg.Grid(200, boundary="reflecting"), 0.01, coupling=lambda m: 0.1 * m)
+    chase = mfg.Populations(
+        {"fox": game, "hare": game},
+        coupling={"fox": lambda hare: -0.5 * hare, "hare": lambda fox: 0.5 * fox},
+    )
+    start = {
+        name: np.exp(-80 * (game.grid.axes[0] - at) ** 2)
+        for name, at in [("fox", 0.4), ("hare", 0.6)]
+    }
+    found = mfg.solve(chase, initial=start, horizon=0.4, steps=20)
+    foxes, hares = found.theta[-1] @ game.grid.axes[0]
+    assert foxes > 0.45 and hares > 0.62 and abs(found.exploitability) < 1e-10
+    assert mfg.check(chase, samples=20)
+
+
+def test_the_trips_of_a_town_reach_their_destinations():
+    game = town(24)
+    rest, demand = mfg.solve_stationary(game), discretise(game).inflow.reshape(24, 24)
+    for name, trips in zip(rest, demand, strict=True):
+        rates, cars = rest[name].rates(), rest[name].theta
+        balance = cars @ rates - cars * rates.sum(axis=1) + trips
+        balance[rest[name].exits[0]] -= trips.sum()
+        np.testing.assert_allclose(balance, 0, atol=1e-7 * trips.sum())
+    assert abs(rest.exploitability) < 1e-10 and rest.iterations < 25
+
+
 class Commute:
     """Three random populations on a graph, with their equations in dense NumPy.
 
@@ -150,16 +204,16 @@ class Commute:
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.4]), st.sampled_from(SCHEMES))
 def test_random_populations_solve_their_equations_in_time(seed, discount, scheme):
-    town, dt = Commute(seed, discount), 0.05
-    found = mfg.solve(town.game(), initial=town.initial, horizon=0.4, steps=8, scheme=scheme)
+    commute, dt = Commute(seed, discount), 0.05
+    found = mfg.solve(commute.game(), initial=commute.initial, horizon=0.4, steps=8, scheme=scheme)
     u, theta = found.u, found.theta
     for n in range(8):
         for_h, for_flow = stages(u, theta, n, dt, scheme)
-        np.testing.assert_allclose(u[n] - u[n + 1], dt * town.terms(*for_h)[0], atol=1e-7)
+        np.testing.assert_allclose(u[n] - u[n + 1], dt * commute.terms(*for_h)[0], atol=1e-7)
         np.testing.assert_allclose(
-            theta[n + 1] - theta[n], dt * town.terms(*for_flow)[1], atol=1e-7
+            theta[n + 1] - theta[n], dt * commute.terms(*for_flow)[1], atol=1e-7
         )
-    for name, mass, inflow in zip(found, town.masses, town.inflow, strict=True):
+    for name, mass, inflow in zip(found, commute.masses, commute.inflow, strict=True):
         part = found[name]
         left = 0 if part.exit_mass is None else part.exit_mass[:, 0]
         np.testing.assert_allclose(
@@ -171,13 +225,13 @@ def test_random_populations_solve_their_equations_in_time(seed, discount, scheme
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.4]))
 def test_random_populations_solve_their_stationary_equations(seed, discount):
-    town = Commute(seed, discount)
-    rest = mfg.solve_stationary(town.game())
-    h, flow = town.terms(rest.u, rest.theta)
+    commute = Commute(seed, discount)
+    rest = mfg.solve_stationary(commute.game())
+    h, flow = commute.terms(rest.u, rest.theta)
     h[0] -= 0 if discount else rest["residents"].k
     np.testing.assert_allclose([h, flow], 0, atol=1e-6)
     assert rest["residents"].theta.sum() == pytest.approx(2, abs=1e-12)
-    assert rest["south"].exit_mass == pytest.approx([town.inflow[2].sum()], rel=1e-10)
+    assert rest["south"].exit_mass == pytest.approx([commute.inflow[2].sum()], rel=1e-10)
     assert rest["north"].k is None and rest["north"].exits == (0,)
     assert all(abs(rest[name].exploitability) < 1e-9 for name in rest)
 
