@@ -2,11 +2,14 @@
 
 import warnings
 
+import networkx as nx
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq, fsolve
+from scipy.sparse.csgraph import dijkstra
 from scipy.special import softmax
 
 import fastmfg as mfg
@@ -164,6 +167,32 @@ def test_the_effort_hardly_grows_with_the_states():
     assert large.sweeps < 2 * small.sweeps and large.iterations < 40
     assert cases[1].error(large) < 1e-6
     assert ((large.policy > 0.01) & (large.policy < 0.99)).mean() > 0.1
+
+
+def test_a_logarithmic_cost_in_the_far_tails_of_a_crowd():
+    case = tables.beach_bar(size=120)
+    case.options["initial"] = {0: 1}
+    found = mfg.solve(case.game())
+    assert found.theta[1].min() < 1e-20 and case.error(found) < 1e-5
+
+
+def test_a_network_with_jams_against_shortest_paths():
+    streets = nx.convert_node_labels_to_integers(nx.grid_2d_graph(20, 20)).to_directed()
+    rows = [(a, b, b) for a, b in streets.edges if a != 0]
+    (start, _, end), free = np.transpose(rows), np.random.default_rng(0).uniform(1, 2, len(rows))
+    game = mfg.ActionGame(rows, 1, lambda theta: free + 5 * theta[start], inflow={399: 1, 250: 2})
+    rest = mfg.solve_stationary(game)
+    times = sp.csr_array((free + 5 * rest.theta[start], (end, start)))
+    np.testing.assert_allclose(rest.u, dijkstra(times, indices=0), atol=1e-6)
+    assert rest.exit_mass == pytest.approx([3]) and rest.iterations < 40
+
+
+def test_incomplete_factors_give_way_to_exact_ones(caplog):
+    caplog.set_level("INFO", "fastmfg")
+    case = tables.grid_crowd(side=28)
+    case.options = {"initial": 1 / 28**2, "horizon": 10, "steps": 2}
+    assert case.error(mfg.solve(case.game())) < 1e-5
+    assert "turning to exact ones" in caplog.text
 
 
 def test_an_action_of_huge_cost_changes_nothing():

@@ -74,13 +74,16 @@ class Column:
         assert function
         if "t" in market.sources(function):
             require_times(setting.times, name)
-        out, given = np.empty((len(setting.theta), len(self._table))), None
+        out = np.empty((len(setting.theta), len(self._table)))
         with np.errstate(all="ignore"):
-            for row, theta, t, prices in zip(out, setting.theta.copy(), *setting[1:], strict=True):
-                if given is None or self._varies:
-                    given = attempt("params", market.values, t, prices)
+            for n, theta in enumerate(setting.theta.copy()):
+                if n == 0 or self._varies:
+                    given = attempt("params", market.values, setting.times[n], setting.prices[n])
                 given["theta"] = theta
-                row[:] = self._read(attempt(name, function, given), given)
+                result = attempt(name, function, given)
+                # The first result is read with care. For later ones like it, that is too slow.
+                is_plain = n and type(result) is list and len(result) == out.shape[1]
+                out[n] = result if is_plain else self._read(result, given)
         return out
 
     def _read(self, result: Any, given: Mapping[str, Any]) -> Any:

@@ -19,8 +19,6 @@ from fastmfg.kernels.jit import Floats
 
 # Added to s in `give`, relative to the costs. Ties would otherwise make the system singular.
 _DAMPING = 1e-9
-# A step may take π this far below 0; and s by its own size, and this many times μ.
-_OVERSHOOT, _SLACK_OVERSHOOT = 0.1, 10.0
 # Where a step would take π or s below 0, π s keeps this share of its aim.
 _LEAST_KEPT = 0.1
 # Newton's iteration for one state's policy rises to it, and this many steps serve for a start.
@@ -80,13 +78,6 @@ class Barrier:
         gaps -= mu / policy
         self._nudge = give * (self._total(give * gaps) / self._total(give) - gaps)
         self.situation.linearise(policy, give, self._nudge)
-
-    def longest(self, change: Floats) -> float:
-        """The share of a step that takes no π or s far below 0."""
-        mu, change = self.weight * self.scale, change + self._nudge
-        fall = self.slack * (1 + change / self.policy) - mu / self.policy
-        room = 2 * self.slack + _SLACK_OVERSHOOT * (mu + self._choices.temperature)
-        return 1 / max((-change / (self.policy + _OVERSHOOT)).max(), (fall / room).max(), 1.0)
 
     def advanced(self, change: Floats, length: float) -> "Barrier":
         """After a share of the step. Each entry stays positive by itself, so that one state does

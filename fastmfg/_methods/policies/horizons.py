@@ -17,7 +17,7 @@ from fastmfg.kernels.jit import Floats
 # and shuns their unstable rest points. It grows with this power of the barrier's fall, up to a
 # length beyond which the level of u and the mass would be lost in rounding.
 _GROWTH, _LONGEST = 0.7, 1e7
-# The first best response looks this far ahead.
+# The first best response looks this far ahead. With exits, all steps are long enough to reach them.
 _FORESIGHT = 10.0
 
 
@@ -58,7 +58,9 @@ class Endless:
 
     def __init__(self, problem: StationaryProblem, state: Floats, pace: float) -> None:
         self._problem, self._state, self._pace = problem, state, pace
-        self._mesh = TimeMesh("implicit", _FORESIGHT / pace, 1)
+        self._mesh = TimeMesh(
+            "implicit", (_LONGEST if problem.game.exits else _FORESIGHT) / pace, 1
+        )
         self._mesh.times = NO_TIME
         step = TerminalProblem(problem.game, self._mesh, state[1, 0], np.zeros(state.shape[2]))
         self.sweeps = Sweeps(TerminalEquations(step, Workspace()))
@@ -66,7 +68,7 @@ class Endless:
 
     def evaluate(self, deformation: Deformation, fall: float) -> None:
         equations, game, (u, theta) = self.sweeps.equations, self._problem.game, self.path
-        length = min(fall**_GROWTH, _LONGEST) / self._pace
+        length = (_LONGEST if game.exits else min(fall**_GROWTH, _LONGEST)) / self._pace
         self._mesh.value_step[:] = self._mesh.flow_step[:] = length
         u[1], theta[0] = u[0], theta[1]
         equations.evaluate(self.path, deformation)

@@ -9,6 +9,7 @@ prices together. There are no kinks on the way, so the number of steps hardly gr
 import contextlib
 import logging
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,7 +42,10 @@ _LONGEST_MOVE, _LEAST_KEPT = 0.5, 0.1
 # The judge is asked once μ is below this share of the tolerance, and so leaves no traces.
 _CLEAN = 1e-4
 # Steps in a row without progress. In a game that is not monotone, the path may turn back.
-_PATIENCE = 15
+_PATIENCE = 20
+# A state empties only tenfold in a step, and under a cost such as ln θ it may need hundreds. While
+# that changes a cost by more than μ, μ waits, and a step counts only this much as idle.
+_EMPTYING = 0.1
 # Halvings of a step whose result a user's function refuses.
 _MOST_HALVINGS = 8
 # The start need only be roughly a best response.
@@ -76,6 +80,14 @@ def solve_for_policy(solver: Iteration[P], state: Floats, tol: float, warm: bool
     return None
 
 
+class _Taken(NamedTuple):
+    #: The share of the crowd that the whole step would move, and the share of it that was taken.
+    moved: float
+    length: float
+    #: The most that θ matters to a cost, relative to the usual, where it could not fall far enough.
+    held: float
+
+
 class _Path:
     def __init__(
         self, solver: Iteration[P], state: Floats, horizon: Horizon, choices: Choices
@@ -87,7 +99,7 @@ class _Path:
         self.mixing: Mixing | None = None
 
     def follow(self, weight: float, tol: float) -> None:
-        monitor, idle, best = self._solver.monitor, 0, math.inf
+        monitor, idle, best = self._solver.monitor, 0.0, math.inf
         self._first_weight = weight
         self._linearise(self._start(weight))
         while idle < _PATIENCE:
@@ -95,21 +107,25 @@ class _Path:
             if (taken := self._step()) is None:
                 return
             self._solver.steps += 1
-            (moved, length), barrier = taken, self._barrier
-            is_near = length >= _NEARLY_WHOLE and barrier.lag < _MOST_LAG
-            is_judged = barrier.weight < _CLEAN * tol
-            verdict = self._judge(tol) if is_judged else Verdict.pending(max(moved, barrier.weight))
+            barrier = self._barrier
+            is_near = taken.length >= _NEARLY_WHOLE and barrier.lag < _MOST_LAG
+            is_judged, left = barrier.weight < _CLEAN * tol, max(taken.moved, barrier.weight)
+            verdict = self._judge(tol) if is_judged else Verdict.pending(left)
             monitor.after_step(verdict)
             if verdict.converged:
                 return
-            # Once the judge is asked, only its residual shows progress.
-            if is_judged and verdict.residual < PROGRESS * best:
-                idle, best = 0, verdict.residual
+            falls = is_near and taken.held < barrier.weight
+            if is_judged:  # from now on, only the judge's residual shows progress
+                idle, best = (
+                    (0, verdict.residual)
+                    if verdict.residual < PROGRESS * best
+                    else (idle + 1, best)
+                )
             else:
-                idle = 0 if is_near and not is_judged else idle + 1
-            if is_near:
-                barrier.weight *= _FAST_FALL if moved < _SMALL_MOVE and not is_judged else _FALL
-            if is_near or is_judged:
+                idle = 0 if falls else idle + (_EMPTYING if is_near else 1)
+            if falls:
+                barrier.weight *= _FAST_FALL if left < _SMALL_MOVE and not is_judged else _FALL
+            if falls or is_judged:
                 self._linearise(barrier)
 
     def _linearise(self, barrier: Barrier) -> None:
@@ -132,28 +148,31 @@ class _Path:
             self._choices, self._choices.situation(terms, u, theta).values, scale, weight
         )
 
-    def _step(self) -> tuple[float, float] | None:
-        """Move, and linearise there. Return the share of the crowd that the whole step would move,
-        and the share of it that was taken."""
+    def _step(self) -> _Taken | None:
+        """Move, and linearise there."""
         horizon, barrier, path = self._horizon, self._barrier, self._horizon.path
         prices, start = self._choices.prices_at(self._times), path.copy()
-        if (found := self._steps.find(barrier.situation, path, prices)) is None:
+        if (found := self._steps.find(barrier.situation, path, prices, barrier.scale)) is None:
             return None
         step, repricing = self._steps.split(-found)
         change = barrier.situation.policy_change(self._steps.move(step, repricing))
         horizon.trim(step)
         mass = np.maximum(path[1], path[1] + step[1]).sum(axis=1).max()
         moved = np.abs(step[1]).sum(axis=1).max() / (mass or 1.0)
-        length = min(barrier.longest(change), _LONGEST_MOVE / max(moved, _LONGEST_MOVE))
-        floor = _LEAST_KEPT * (_FAST_FALL if moved < _SMALL_MOVE else 1.0) * start[1]
+        length = _LONGEST_MOVE / max(moved, _LONGEST_MOVE)
+        floor = _LEAST_KEPT * start[1]
+        stakes = np.abs(self._equations.terms.slope) * start[1, 1:] / barrier.scale
+        if moved < _SMALL_MOVE:  # θ must keep up with μ, unless emptying a state changes its cost
+            floor[1:] *= np.clip(stakes / _LEAST_KEPT, _FAST_FALL, 1.0)
+        held = stakes[(start[1] + step[1] < floor)[1:]].max(initial=0.0)
 
-        def take(length: float) -> tuple[float, float]:
+        def take(length: float) -> _Taken:
             path[:] = start + length * step
             np.maximum(path[1], floor, out=path[1])
             horizon.settle()
             self._choices.set_prices(self._times, prices + length * repricing)
             self._linearise(barrier.advanced(change, length))
-            return moved, length
+            return _Taken(moved, length, held)
 
         for _ in range(_MOST_HALVINGS):
             with contextlib.suppress(CostError):

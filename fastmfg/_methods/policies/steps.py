@@ -14,7 +14,7 @@ from fastmfg._games.choices import Move, Situation
 from fastmfg._linear import krylov
 from fastmfg._linear.banded import banded_memory, solve_banded
 from fastmfg._linear.choice import SPARE_MEMORY
-from fastmfg._linear.pattern import bare_pattern, full_pattern
+from fastmfg._linear.pattern import Pattern, bare_pattern, full_pattern
 from fastmfg._methods.newton.coupled_sweeps import coupled_sweeps
 from fastmfg._problems.sweeps import Sweeps
 from fastmfg._support.memory import available_memory
@@ -25,8 +25,11 @@ _log = logging.getLogger("fastmfg")
 
 # Up to this many states and prices, elimination is cheaper than iterating.
 _FEW_UNKNOWNS = 12
-# The multiplications, some seconds' worth, that elimination and the coupled factors may cost.
-_BANDED_WORK, _FACTOR_WORK = 1e8, 3e9
+# The multiplications, many seconds' worth, that elimination and exact coupled factors may cost.
+_BANDED_WORK, _FACTOR_WORK = 1e8, 2e10
+# Exact factors cost as much as one iteration with incomplete ones for each this many
+# multiplications per state and link. Incomplete ones go first if they then get enough iterations.
+_WORK_PER_ITERATION, _WORTH_TRYING = 6, 30
 # Ties amplify a step's errors into the policy: with rougher steps, monotone games lose the path.
 _RTOL, _MOST_ITERATIONS = 1e-5, 300
 # A Krylov method that leaves more than the first share of the residual gives way to elimination, if
@@ -43,6 +46,14 @@ class Steps:
         self._sweeps, self._equations, self._prices = sweeps, sweeps.equations, prices
         _, self._nodes, self._size = sweeps.equations.problem.shape
         self._eliminates = self._size + prices <= _FEW_UNKNOWNS
+        links, steps = sweeps.equations.links, self._nodes - 1
+        # A quarter of the memory, in blocks of 2 × 2.
+        self._exact = full_pattern(links, _FACTOR_WORK / steps, available_memory() / 128 / steps)
+        #: The iterations that incomplete factors get. They serve while the barrier is high.
+        self._patience = _MOST_ITERATIONS
+        if self._exact:
+            price = self._exact.work / (links.size + links.count) / _WORK_PER_ITERATION
+            self._patience = min(int(price), _MOST_ITERATIONS) * (price >= _WORTH_TRYING)
 
     def split(self, x: Floats) -> tuple[Floats, Floats]:
         return np.ascontiguousarray(x[..., : self._size]), x[0, :-1, self._size :]
@@ -57,12 +68,17 @@ class Steps:
     def move(self, state: Floats, prices: Floats) -> Move:
         return Move(*self._equations.problem.stages(state), prices)
 
-    def find(self, situation: Situation, state: Floats, prices: Floats) -> Floats | None:
-        """What to subtract, once the equations are evaluated; None if no solver finds it."""
+    def find(
+        self, situation: Situation, state: Floats, prices: Floats, scale: float
+    ) -> Floats | None:
+        """What to subtract, once the equations are evaluated; None if no solver finds it.
+
+        `scale` is a typical cost.
+        """
         self._situation = situation
         right = self._join(self._equations.residual, situation.excess())
         if not self._eliminates:
-            step, reduction = self._iterate(right.copy(), state, prices)
+            step, reduction = self._by_sweeps(right, self._sizes(state, prices, scale))
             if reduction <= _SLOW:
                 return step
             size = right.shape[2]
@@ -91,30 +107,43 @@ class Steps:
         out[..., : self._size] = image + self._by_prices(prices)
         out[0, :-1, self._size :] = self._situation.excess_change(self.move(state, prices))
 
-    def _iterate(self, right: Floats, state: Floats, prices: Floats) -> tuple[Floats, float]:
-        links, steps = self._equations.links, self._nodes - 1
-        # A quarter of the memory, in blocks of 2 × 2.
-        pattern = full_pattern(links, _FACTOR_WORK / steps, available_memory() / 128 / steps)
-        precondition = coupled_sweeps(self._sweeps, pattern or bare_pattern(links))
+    def _sizes(self, state: Floats, prices: Floats, scale: float) -> Floats:
+        """What errors count against. A cost such as ln θ makes even the least entries matter."""
+        sizes, theta = np.empty((2, self._nodes, self._size + self._prices)), state[1]
+        sizes[0] = max(np.ptp(state[0]), np.abs(prices).max(initial=0.0)) or 1.0
+        sizes[1] = np.maximum(peaks(theta), _EMPTY * theta.max())[:, None]
+        felt = np.maximum(scale / np.abs(self._equations.terms.slope), theta[1:])
+        np.minimum(sizes[1, 1:, : self._size], felt, out=sizes[1, 1:, : self._size])
+        return sizes
+
+    def _by_sweeps(self, right: Floats, sizes: Floats) -> tuple[Floats, float]:
+        if self._patience:
+            found = self._iterate(bare_pattern(self._equations.links), right, sizes, self._patience)
+            if found[1] <= _RTOL or not self._exact:
+                return found
+            _log.info("incomplete factors are slow on this policy: turning to exact ones")
+            self._patience = 0
+        assert self._exact
+        return self._iterate(self._exact, right, sizes, _MOST_ITERATIONS)
+
+    def _iterate(
+        self, pattern: Pattern, right: Floats, sizes: Floats, limit: int
+    ) -> tuple[Floats, float]:
+        precondition = coupled_sweeps(self._sweeps, pattern)
         if self._prices:
             precondition = self._with_prices(precondition)
         x, r, image = (np.empty(right.shape) for _ in range(3))
 
         def apply(x: Floats, out: Floats) -> None:
-            self._apply(x, image)
+            self._apply(x * sizes, image)
             precondition(image, out)
+            out /= sizes
 
         precondition(right, r)
-        u_size = max(np.ptp(state[0]), np.abs(prices).max(initial=0.0)) or 1.0
-        sizes = np.stack(
-            np.broadcast_arrays(u_size, np.maximum(peaks(state[1]), _EMPTY * state[1].max()))
-        )
-        system, stopping = (
-            krylov.System(apply, sizes**-2.0, r),
-            krylov.Stopping(_RTOL, _MOST_ITERATIONS),
-        )
-        workspace = self._equations.workspace
-        return x, krylov.solve_general(system, x, stopping, workspace, SPARE_MEMORY // 2)
+        system = krylov.System(apply, np.ones(r.shape[:2]), r / sizes)
+        stopping, workspace = krylov.Stopping(_RTOL, limit), self._equations.workspace
+        reduction = krylov.solve_general(system, x, stopping, workspace, SPARE_MEMORY // 2)
+        return x * sizes, reduction
 
     def _with_prices(self, sweep: krylov.Operator) -> krylov.Operator:
         """Block elimination, with a banded estimate of how the markets respond to the prices."""
