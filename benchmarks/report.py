@@ -254,9 +254,9 @@ def economies() -> None:
             compare(name, best_time(ours, 2 if is_large else 7), peer)
     game = mfg.models.productivity_shock()
     seconds = best_time(lambda: mfg.solve(game))
-    for damping in (0.1, 0.3):
+    for damping in (0.1, 0.2):
         began = time.perf_counter()
-        passes = len(relaxation(1000, 400, damping)[1])
+        passes = len(relaxation(1000, 400, damping, most_passes=150)[1])
         name = f"productivity shock, 2,000 × 400; damping {damping}, {passes} passes"
         compare(name, seconds, time.perf_counter() - began)
     for name, ours, theirs in beside_sequence_jacobian():

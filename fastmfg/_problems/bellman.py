@@ -36,6 +36,10 @@ _CREEPING = 24
 _SPARE_STEPS = 200
 
 
+class EndlessMass(CostError):
+    """Players enter a stationary game, and some never leave."""
+
+
 class Future(NamedTuple):
     inertia: float
     u: Floats
@@ -197,7 +201,7 @@ class Bellman:
             theta *= arriving.any()
             if theta.sum() > FOR_EVER**-0.5 * arriving.sum() + 2 * earlier.sum():
                 where = self.economy.space.describe(int(np.argmax(theta)))
-                raise CostError(
+                raise EndlessMass(
                     f"players enter and never leave {where}, so their mass grows for ever"
                 )
         return theta

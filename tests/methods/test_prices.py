@@ -206,3 +206,15 @@ def test_aggregates_are_searched_for_as_prices():
     assert rest.iterations < 20
     start = 0.7 * rest.theta + 0.3 * game.defaults["initial"]
     assert mfg.solve(game, initial=start, terminal=rest.u, steps=20).iterations < 15
+
+
+def test_a_start_at_which_nobody_leaves_is_searched_past_but_never_accepted():
+    def industry(**stated):
+        moves = {"viscosity": {"z": 1e-3}, "stop": 0, "inflow": 0.01, "discount": 0.05}
+        return mfg.ControlGame(mfg.States(z=np.linspace(0, 1, 30)), **moves, **stated)
+
+    stated = {"cost": lambda z, p: 0.1 - p * (z + 0.3) ** 2, "prices": {"p": 3.0}}
+    rest = mfg.solve_stationary(industry(clearing=lambda theta, p: theta.sum() - 10 / p, **stated))
+    assert rest.theta.sum() * rest.prices["p"] == pytest.approx(10)
+    with pytest.raises(mfg.ConvergenceError, match="never leave"):
+        mfg.solve_stationary(industry(cost=-1))

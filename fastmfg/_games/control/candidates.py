@@ -5,7 +5,7 @@ end of an axis it is how the state constraint binds.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,11 @@ class Candidates:
         #: How far the control must move for players to cross an axis in a unit of time.
         self.span = 1.0
         self._is_affine = [False] * len(self._drifts)
+        #: The rest points that took a search, by axis, if no time or price changes them.
+        self._searched: dict[int, list[Row]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_searched": {}}
 
     def table(self, rows: int) -> Floats:
         return np.empty((rows, 2 + len(self._drifts), self.space.size))
@@ -139,7 +144,7 @@ class Candidates:
         return table
 
     def rest_points(
-        self, values: Values, bounds: Range, ends: list[Row], spare: list[Row]
+        self, values: Values, bounds: Range, ends: list[Row], spare: list[Row], is_fixed: bool
     ) -> list[Row]:
         """Rows for the zeros of each drift, in `spare` ones if they fit. `ends` must be filled."""
         found: list[Row] = []
@@ -147,8 +152,12 @@ class Candidates:
             row = spare[len(found)] if len(found) < len(spare) else self.row()
             if self._is_affine[k] and self._on_a_line(values, bounds, ends, k, row):
                 found.append(row)
+            elif is_fixed and k in self._searched:
+                found += self._searched[k]
             else:
-                found.extend(self._by_search(values, bounds, k))
+                found += (rows := list(self._by_search(values, bounds, k)))
+                if is_fixed:
+                    self._searched[k] = rows
         return found
 
     def _on_a_line(self, values: Values, bounds: Range, ends: list[Row], k: int, row: Row) -> bool:

@@ -84,7 +84,8 @@ class Upwinder:
             self._table[-2:, CONTROL] = bounds.ends
         for row in self._ends:
             candidates.fill(values, row, cost=is_new or self._cost_varies)
-        rests = candidates.rest_points(values, bounds, self._ends, self._rests)
+        is_fixed = not (self._drift_varies or self._cost_varies)
+        rests = candidates.rest_points(values, bounds, self._ends, self._rests, is_fixed)
         if len(rests) != len(self._rests):
             ends = self._table[-2:]
             self._lay_out(len(rests))

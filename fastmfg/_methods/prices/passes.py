@@ -1,17 +1,20 @@
 """From what players expect to what they bring about: a backward and then a forward pass."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from fastmfg._games.economy import Conditions, Outcomes
-from fastmfg._problems.bellman import Bellman, Future, Response
+from fastmfg._problems.bellman import Bellman, EndlessMass, Future, Response
 from fastmfg._problems.economy import Allocation, EconomyProblem, Mixture, finite_residuals
 from fastmfg._support.validation import CostError
 from fastmfg.kernels.jit import Floats
 
 # Of a parabola, to the point before three evenly spaced ones.
 _EXTRAPOLATION = np.array([3.0, -3.0, 1.0])
+# Where players never leave, they are counted for the inverse of this many times the discount.
+_CROWDING = 1e-2
 
 
 class NoRoot(Exception):
@@ -82,9 +85,7 @@ class Passes:
                 solved.append((conditions, response.shares))
             for n in range(steps):
                 conditions, share = solved.pop()
-                after = self.bellman.distribution(
-                    conditions, self._rates[n], share, theta[n], problem.inertia
-                )
+                after = self._follow(conditions, self._rates[n], share, theta[n])
                 theta[n - steps], outcomes = after, Outcomes(after, u[n], controls[n])
                 residuals[n] = finite_residuals(economy, conditions, outcomes)
                 shares.append(share)
@@ -96,6 +97,15 @@ class Passes:
         mixture = self.softening.mixture if self.softening else None
         allocation = Allocation(u, theta, prices, controls, stopping, mixture)
         return Trial(allocation, crowd, residuals, slack, drifts[::-1])
+
+    def _follow(
+        self, conditions: Conditions, rates: Floats, shares: Floats | None, earlier: Floats
+    ) -> Floats:
+        follow = functools.partial(self.bellman.distribution, conditions, rates, shares, earlier)
+        try:
+            return follow(self.problem.inertia)
+        except EndlessMass:  # a large mass tells a search which way to go; the verdict refuses it
+            return follow(_CROWDING * (conditions.least_leak or 1.0))
 
     def expected(self, trial: Trial) -> Floats:
         """The rows of the crowd that players would be right to take as given."""

@@ -36,7 +36,7 @@ _MOST_VERDICTS = 6
 # Where `clearing` overflows at the start, each price in turn is multiplied by these.
 _RESTARTS = (0.8, 1.25, 0.5, 2.0, 0.25, 4.0)
 # The width of softened choices: at first, and its factors after a solved and after a failed round.
-_FIRST_WIDTH, _NARROWING, _WIDENING, _WIDEST, _MOST_ROUNDS = 0.1, 0.25, 10.0, 1e6, 100
+_FIRST_WIDTH, _NARROWING, _WIDENING, _WIDEST, _MOST_ROUNDS = 0.1, 0.25, 10.0, 1e6, 60
 # Below this width, rounding decides the mixture.
 _NARROWEST = 1e-10
 # The odds on the crowd produced, against the last round's: at first, their factors after a solved
@@ -200,12 +200,8 @@ class PriceSearch:
         makes them continuous. And players expect a blend of the crowd that they produce and the
         last one: an implicit step of fictitious play. The stronger the pull, the easier the round.
         """
-        passes, width, residual, stakes = (
-            self._passes,
-            _FIRST_WIDTH,
-            1.0,
-            self._passes.stakes(trial),
-        )
+        passes, width, residual = self._passes, _FIRST_WIDTH, 1.0
+        stakes = passes.stakes(trial)
         odds = _FIRST_ODDS if passes.is_coupled else np.inf
         unpulled = Mixture(width, [None] * len(trial.residuals))
         passes.softening = Softening(unpulled, trial.allocation.shares, stakes, 1.0, trial.crowd)
@@ -221,13 +217,9 @@ class PriceSearch:
                 trial = self._reach(self._trials(passes(prices, trial.crowd, u), patience), goal)
             except NoRoot as failure:
                 _log.info("with a width of %.2g and a trust of %.2g, %s", width, trust, failure)
+                width *= _WIDENING
                 if passes.is_coupled:
-                    odds, width = (
-                        min(odds, _CERTAIN) / _WARIER,
-                        min(width * _WIDENING, _FIRST_WIDTH),
-                    )
-                else:
-                    width *= _WIDENING
+                    odds, width = min(odds, _CERTAIN) / _WARIER, min(width, _FIRST_WIDTH)
                 if width > _WIDEST or odds < _HOPELESS:
                     raise
                 continue
