@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 import fastmfg as mfg
 from benchmarks import upwind_peer
 from fastmfg import models
+from fastmfg._command import main
 
 
 def mean(solution, axis):
@@ -108,3 +109,8 @@ def test_the_kinetic_game_tends_to_its_riccati_equation():
         found.append([at(x=0, v=0) - at(x=1, v=0), at(x=0, v=-0.5) - at(x=0, v=0.5)])
     assert 2 * np.array(found[1]) - found[0] == pytest.approx(gains, rel=0.03)
     assert path.prices["speed"] == pytest.approx(mean(path, "v")[1:], abs=1e-8)
+
+
+def test_the_command_solves_an_economy_without_defaults_at_rest(capsys):
+    assert main(["run", "huggett"]) == 0
+    assert "r=0.0339348" in capsys.readouterr().out

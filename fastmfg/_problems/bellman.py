@@ -88,7 +88,9 @@ class Bellman:
         if conditions.stop is None:
             return Equation(defect, leak, None)
         if shares is None:
-            shares = (self.gain_of_stopping(conditions, response, future) > 0).astype(float)
+            gain = self.gain_of_stopping(conditions, response, future)
+            # Where waiting is free, one who never stopped at a tie would never get the reward.
+            shares = ((gain > 0) | ((gain == 0) & (leak == 0))).astype(float)
         stopping = _stopping_rate(shares, leak + policy.rates.sum(axis=0) + FOR_EVER)
         defect += np.where(shares > 0, stopping * (conditions.stop - u), 0.0)
         return Equation(defect, leak + stopping, shares)

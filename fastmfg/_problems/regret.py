@@ -56,7 +56,8 @@ def value_gaps(
         defect, leak, _ = bellman.equation(conditions, response, Future(inertia, later + own))
         bellman.factors.factor(policy.rates, leak + FOR_EVER)
         were_equal, future = own is best, future and Future(inertia, later + best)
-        own = bellman.factors.solve(defect)
+        # Where undiscounted players stay for ever at no cost, only this term tells that u is 0.
+        own = bellman.factors.solve(defect if inertia else defect - FOR_EVER * u[n])
         if problem.t is None:
             stopping = leak - conditions.leak - inertia
             stakes = _stakes(policy.h - np.einsum("ei,ei->i", policy.rates, du), theta[0])

@@ -170,6 +170,14 @@ def test_stopping_in_time_prices_an_american_put():
     assert (found.u <= payoff).all() and exercised.any() and not found.theta[1:][exercised].any()
 
 
+def test_without_discount_or_cost_a_player_waits_for_the_best_reward():
+    x = np.linspace(-2, 2, 401)
+    game = mfg.ControlGame(mfg.States(x=x), viscosity={"x": 1}, stop=(x**2 - 1) ** 2 - 3 + x / 10)
+    rest = mfg.solve_stationary(game)
+    # Players are reflected at the ends, and so can always wait for the best reward.
+    assert rest.u == pytest.approx(((x**2 - 1) ** 2 - 3 + x / 10).min())
+
+
 def test_labelled_data_are_read_by_their_axes():
     cost = np.outer([1, 2], WEALTH)
     table = xr.DataArray(cost, {"z": [0.1, 0.2], "a": WEALTH}).T[::-1, ::-1]

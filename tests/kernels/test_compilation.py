@@ -110,6 +110,8 @@ def small_solves():
         mfg.solve(mfg.models.paradigm_shift(), horizon=0.5, steps=4, method="monotone"),
         mfg.solve(mfg.models.cybersecurity(), steps=4),
         mfg.solve(custom, initial=[0.2, 0.8], horizon=1, steps=4),
+        mfg.solve_stationary(mfg.models.huggett(12)),
+        mfg.solve(mfg.models.trade_crowding(8), steps=2),
     ]
 
 

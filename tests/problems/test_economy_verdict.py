@@ -60,3 +60,10 @@ def test_stopping_too_early_or_too_late_is_seen_though_it_is_self_consistent():
         assert not judged(rest, wrong)
         with np.errstate(all="ignore"):
             assert exploitability(problem, wrong) == pytest.approx((u - rest.u).mean())
+
+
+def test_staying_for_ever_at_no_cost_is_worth_nothing():
+    rest = mfg.solve_stationary(mfg.ControlGame(mfg.States(x=[0, 1]), stop=[-1, 1]))
+    right = rest._source.allocation
+    assert rest.u == pytest.approx([-1, 0])
+    assert not judged(rest, right._replace(u=np.array([[-1.0, -5.0]])))

@@ -29,9 +29,8 @@ class Control:
 
     def __init__(
         self,
-        *,
         cost: Any = 0.0,
-        drift: Mapping[str, Any],
+        drift: Mapping[str, Any] | None = None,
         bounds: Any = (-np.inf, np.inf),
         best: Any = None,
     ) -> None:
