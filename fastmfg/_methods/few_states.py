@@ -49,12 +49,12 @@ def solve_few(
             run(
                 move_distributions,
                 0,
-                step[1, 1:],
-                terms.slope,
+                problem.crowds(step[1, 1:]),
+                problem.crowds(terms.slope),
                 per_cost,
                 least,
                 problem.totals,
-                theta,
+                problem.crowds(theta),
             )
             best, idle = (moved, 0) if moved < PROGRESS * best else (best, idle + 1)
             # A step leaves an error of about its square, and a verdict costs several steps.

@@ -136,6 +136,30 @@ def test_predators_follow_their_prey_which_flees():
     assert mfg.check(chase, samples=20)
 
 
+def test_congested_streets_fill_up_to_their_stationary_state():
+    streets = nx.grid_2d_graph(4, 4)
+    trips = {
+        str(goal): mfg.GraphGame(streets, potential=1.0, exits=[goal], inflow=0.004)
+        for goal in list(streets)[::2]
+    }
+    game = mfg.Populations(trips, congestion=lambda **cars: 1 + sum(cars.values()))
+    found, rest = (
+        mfg.solve(game, initial=0, terminal=5, horizon=60, steps=30),
+        mfg.solve_stationary(game),
+    )
+    np.testing.assert_allclose(found.theta[15], rest.theta, atol=1e-3 * rest.theta.max())
+    assert abs(found.exploitability) < 1e-10
+
+
+def test_populations_of_two_states_that_ignore_each_other():
+    game, ends = mfg.GraphGame(PAIR, coupling=lambda m: m), {"horizon": 1, "steps": 5}
+    both = mfg.solve(split(game), initial=[0.9, 0.1], **ends)
+    alone = mfg.solve(mfg.GraphGame(PAIR, coupling=lambda m: m / 4), initial=[0.9, 0.1], **ends)
+    np.testing.assert_allclose(
+        [4 * both["east"].theta, both["east"].u], [alone.theta, alone.u], atol=1e-8
+    )
+
+
 def test_the_trips_of_a_town_reach_their_destinations():
     game = town(24)
     rest, demand = mfg.solve_stationary(game), discretise(game).inflow.reshape(24, 24)

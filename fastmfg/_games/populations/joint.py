@@ -19,7 +19,15 @@ from fastmfg._games.populations import affine
 from fastmfg._games.populations.crowding import Crowding
 from fastmfg._games.populations.levels import JointLevel, common_levels
 from fastmfg._games.populations.shared import SharedLocal
-from fastmfg._games.protocol import CoarseLevel, DiscreteGame, Far, FarInPlace, Point, Terms
+from fastmfg._games.protocol import (
+    CoarseLevel,
+    DiscreteGame,
+    Far,
+    FarInPlace,
+    Point,
+    Quadratic,
+    Terms,
+)
 from fastmfg._games.quadratic import QuadraticGame
 from fastmfg._states.stacked import StackedLinks, StackedSpace, put_part, take_part
 from fastmfg._support.functions.reading import Reading
@@ -195,6 +203,17 @@ class JointGame(DiscreteGame):
 
     def forced_rates(self) -> Floats:
         return np.hstack([game.forced_rates() for game in self.games])
+
+    def quadratic(self) -> Quadratic | None:
+        forms = [form for game in self.games if (form := game.quadratic())]
+        if self.shared.congestion or len(forms) < len(self.games):
+            return None
+        caps = [np.full(x.base.shape, np.inf) if x.cap is None else x.cap for x in forms]
+        cap = None if all(form.cap is None for form in forms) else np.hstack(caps)
+        return Quadratic(self.forced_rates(), self.mobility(), cap, self._running_costs)
+
+    def _running_costs(self, terms: Terms, theta: Floats) -> None:
+        self.evaluate(terms, Point(np.zeros(theta.shape), theta, theta))
 
     def inflow_at(self, times: Floats) -> Floats | None:
         flows = []
