@@ -25,6 +25,8 @@ _PACKED = re.compile(r"^\s*v\w*(pd|sq|gtq|ddq)\s.*%[yz]mm|^\s*\w+\s+v\d+\.2d", r
 def main() -> int:
     with tempfile.TemporaryDirectory() as empty_cache:
         os.environ["NUMBA_CACHE_DIR"] = empty_cache  # cached code cannot be inspected
+        import numba
+
         import fastmfg as mfg
 
         from .problems import base_box, line
@@ -36,7 +38,9 @@ def main() -> int:
         for module, names in EXPECTED.items():
             for name in names:
                 kernel = getattr(sys.modules[f"fastmfg.kernels.{module}"], name)
-                packed = len(_PACKED.findall(next(iter(kernel.inspect_asm().values()))))
+                # A leaf is optimised only within its kernels, so build it once more by itself.
+                alone = numba.jit(kernel.signatures[0], **kernel.targetoptions)(kernel.py_func)
+                packed = len(_PACKED.findall(alone.inspect_asm(alone.signatures[0])))
                 print(f"{module}.{name}: {packed} packed instructions")
                 scalar += packed == 0
     return int(scalar > 0)

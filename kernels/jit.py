@@ -13,6 +13,7 @@ from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
 from .cache import keep_on_disk
+from .pipeline import KernelCompiler, PartCompiler
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -29,28 +30,34 @@ TINY = 1e-140
 INTERPRETED = bool(config.DISABLE_JIT)
 
 # Never `nnan` or `ninf`: a NaN has to reach the convergence test.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 
 # Leaves allocate nothing, so they can do without reference counts, whose atomic updates would
 # make threads queue for every slice. Only kernels call them, so they need no Python wrapper.
-_LEAF = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+_LEAF = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
 
 
-def _decorator(**options: Any) -> Callable[[Any], Any]:
+def _decorator(compiler: type, **options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         if INTERPRETED:
             return np.errstate(all="ignore")(function)  # compiled code gives inf and NaN in silence
-        dispatcher = njit(**_OPTIONS | options)(function)
-        keep_on_disk(dispatcher, "parallel" if options.get("parallel") else "serial")
+        dispatcher = njit(pipeline_class=compiler, **_OPTIONS | options)(function)
+        if compiler is KernelCompiler:  # a leaf has no machine code of its own to keep
+            keep_on_disk(dispatcher, "parallel" if options.get("parallel") else "serial")
         return dispatcher
 
     return decorate
 
 
-kernel = _decorator()
-parallel_kernel = _decorator(parallel=True)
-leaf = _decorator(**_LEAF)
-summing_leaf = _decorator(**_LEAF, fastmath={"contract", "reassoc"})
+kernel = _decorator(KernelCompiler)
+parallel_kernel = _decorator(KernelCompiler, parallel=True)
+leaf = _decorator(PartCompiler, **_LEAF)
+summing_leaf = _decorator(PartCompiler, **_LEAF, fastmath={"contract", "reassoc"})
 inlined = njit(inline="always")
 
 

@@ -10,12 +10,13 @@ from .jit import Floats, Ints, leaf, parallel_kernel
 def _blend(weights: Floats, a: float, b: float, c: float, d: float, positive: bool) -> float:
     value = weights[0] * a + weights[1] * b + weights[2] * c + weights[3] * d
     # A cubic undershoots beside a steep rise, which a density cannot afford.
-    return max(value, 0.5 * min(b, c)) if positive else value
+    return max(value, 0.5 * min(b, c) - (0.0 if positive else np.inf))
 
 
 @leaf
 def _interpolate_slab(index: Ints, weights: Floats, positive: bool, x: Floats, out: Floats) -> None:
-    if x.shape[1] == 1:
+    # Every width is named, so that the compiler knows the strides.
+    if x.shape[1] == out.shape[1] == 1 and index.shape[1] == weights.shape[1] == 4:
         for i in range(len(index)):
             a, b = x[np.uint64(index[i, 0]), 0], x[np.uint64(index[i, 1]), 0]
             c, d = x[np.uint64(index[i, 2]), 0], x[np.uint64(index[i, 3]), 0]

@@ -141,12 +141,12 @@ def clear(x: Floats) -> None:
 
 @leaf
 def _row_least(x: Floats) -> float:
-    # Negative doubles have the sign bit, so a vectorised pass tells whether to look for one.
-    bits, signs = x.view(np.int64), 0
-    for i in range(len(bits)):
-        signs |= bits[i]
+    # A minimum of doubles does not vectorise, so a count first tells whether to look for one.
+    negative = 0
+    for i in range(len(x)):
+        negative += x[i] < 0.0
     least = 0.0
-    for i in range(len(x) if signs < 0 else 0):
+    for i in range(len(x) if negative else 0):
         least = min(least, x[i])
     return least
 

@@ -20,6 +20,9 @@ from fastmfg.kernels.jit import serial_twin
 #: Array elements below which starting threads costs more than it saves.
 PARALLEL_WORK = 60_000
 
+#: Unknowns from which a solve does not notice a few more microseconds for each small job.
+_LARGE_SOLVE = 4_000_000
+
 
 def _layer() -> str | None:
     try:
@@ -55,6 +58,16 @@ def one_thread() -> Iterator[None]:
         _local.serial = previous
 
 
+@contextlib.contextmanager
+def solving(unknowns: int) -> Iterator[None]:
+    """A large solve needs the parallel kernels anyway, so its coarse levels compile no twins."""
+    previous, _local.large = getattr(_local, "large", False), unknowns >= _LARGE_SOLVE
+    try:
+        yield
+    finally:
+        _local.large = previous
+
+
 def workers(work: float) -> int:
     """How many threads share a job of `work` elements."""
     if work < PARALLEL_WORK or _inherited or getattr(_local, "serial", False):
@@ -63,10 +76,21 @@ def workers(work: float) -> int:
 
 
 def run(kernel: Any, work: float, *arguments: Any) -> None:
-    """Call a `parallel_kernel`, on threads if the job is large and they are free."""
-    lock = _busy
-    if workers(work) == 1 or lock.locked():
+    """Call a `parallel_kernel`, on threads if the job is large and they are free.
+
+    A kernel that enters its parallel loops many times, for little work each, is given `work` = 0.
+    """
+    lock, large = _busy, work and getattr(_local, "large", False)
+    threads = workers(PARALLEL_WORK if large else work)
+    if threads == 1 or lock.locked():
         serial_twin(kernel)(*arguments)
-    else:
+    elif work >= PARALLEL_WORK:
         with lock:
             kernel(*arguments)
+    else:
+        with lock:
+            try:
+                numba.set_num_threads(1)
+                kernel(*arguments)
+            finally:
+                numba.set_num_threads(threads)

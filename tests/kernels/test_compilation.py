@@ -1,13 +1,16 @@
 """The cache of compiled kernels, and running without the compiler."""
 
+import gc
 import re
 import shutil
 
 import numpy as np
 import pytest
+from numba import prange
 
 import fastmfg as mfg
 from benchmarks.problems import base_box, line, network
+from fastmfg.kernels.jit import leaf, parallel_kernel
 from tests.common import PAIR, ROOT, assert_same, python
 
 SOURCES = {
@@ -87,6 +90,24 @@ def test_no_kernel_escapes_the_cache_key():
     escapes = re.compile(r"cache=True|^\s*(from \.\.|(from|import) fastmfg)", re.MULTILINE)
     paths = (ROOT / "kernels").glob("*.py")
     assert [path.name for path in paths if escapes.search(path.read_text("utf-8"))] == []
+
+
+def test_only_the_kernel_becomes_machine_code():
+    @leaf
+    def twice(x):
+        return 2 * x
+
+    @parallel_kernel
+    def doubled(values):
+        out = np.empty(len(values))
+        for i in prange(len(values)):
+            out[i] = twice(values[i])
+        return out
+
+    assert doubled(np.arange(3.0)).tolist() == [0, 2, 4] and gc.isenabled()
+    (part,), (whole,) = twice.overloads.values(), doubled.overloads.values()
+    is_defined = whole.library.codegen._engine.is_symbol_defined
+    assert is_defined(whole.fndesc.llvm_func_name) and not is_defined(part.fndesc.llvm_func_name)
 
 
 def crowded_pair(i, du, theta, t, params, rates, aggregates):

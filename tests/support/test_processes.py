@@ -1,9 +1,11 @@
 """Threads, forks and signals, each in an interpreter of its own."""
 
+import numba
 import pytest
 
 import fastmfg as mfg
 from benchmarks.problems import base_box, line
+from fastmfg._support import threads
 from fastmfg._support.threads import one_thread
 from tests.common import assert_same, python
 
@@ -69,6 +71,20 @@ def test_results_agree_across_thread_counts(game):
     with one_thread():
         alone = mfg.solve(game)
     assert_same(mfg.solve(game), alone, 2e-8)
+
+
+@pytest.mark.parametrize(
+    ("unknowns", "work", "expected"),
+    [(10**7, 10**7, "all"), (10**7, 100, "one"), (10**7, 0, "twin"), (10**5, 100, "twin")],
+)
+def test_only_a_large_solve_does_without_twins(unknowns, work, expected, monkeypatch):
+    count, seen = numba.get_num_threads(), []
+    if count == 1:
+        pytest.skip("one thread always takes the twin")
+    monkeypatch.setattr(threads, "serial_twin", lambda _: lambda: seen.append("twin"))
+    with threads.solving(unknowns):
+        threads.run(lambda: seen.append("one" if numba.get_num_threads() == 1 else "all"), work)
+    assert seen == [expected] and numba.get_num_threads() == count
 
 
 def test_a_small_solve_starts_no_threads_and_imports_no_extras():
