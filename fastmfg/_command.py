@@ -11,6 +11,7 @@ from typing import Any
 import fastmfg as mfg
 from fastmfg._methods.strategy import METHODS
 from fastmfg._problems.schemes import SCHEMES
+from fastmfg._support.compiling import CompilerClock, watch_compiler
 from fastmfg._support.extras import require
 
 
@@ -25,7 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     try:
         options.parameters += rest
-        return _run(options)
+        with watch_compiler(_announce_compilation) as compiler:
+            return _run(options, compiler)
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"fastmfg: error: {error}", file=sys.stderr)
         return 2
@@ -102,7 +104,11 @@ def _check_outputs(options: argparse.Namespace) -> None:
             raise ValueError(f"--plot: the name must end in one of .{', .'.join(kinds)}")
 
 
-def _run(options: argparse.Namespace) -> int:
+def _announce_compilation() -> None:
+    print("compiling... (kernels are kept on disk, so later runs start sooner)", flush=True)
+
+
+def _run(options: argparse.Namespace, compiler: CompilerClock) -> int:
     model = getattr(mfg.models, options.model)
     parameters = _parameters(model, options.parameters)
     _check_outputs(options)
@@ -116,7 +122,7 @@ def _run(options: argparse.Namespace) -> int:
         raise ValueError(f"--{timed[0]} does not go with {reason}")
     solver: Any = mfg.solve if game.defaults and not options.stationary else mfg.solve_stationary
     print(game)
-    began, status = time.perf_counter(), 0
+    began, status = time.perf_counter() - compiler.seconds, 0
     try:
         solution = solver(game, **given)
     except mfg.ConvergenceError as error:
@@ -127,11 +133,11 @@ def _run(options: argparse.Namespace) -> int:
         if not hasattr(interrupt, "solution"):
             return 130
         solution, status = interrupt.solution, 130
-    seconds = time.perf_counter() - began
+    seconds = time.perf_counter() - compiler.seconds - began
     print(solution, f"residual        {solution.residual:.2e}", sep="\n")
     if status == 0:
         print(f"exploitability  {solution.exploitability:.2e}")
-    print(f"time            {seconds:.2f} s (a first run also compiles the kernels)")
+    print(f"time to solve   {seconds:.2f} s", f"time to compile {compiler.seconds:.2f} s", sep="\n")
     if options.save:
         solution.save(options.save, overwrite=options.overwrite)
     if options.plot:

@@ -1,3 +1,4 @@
+import numba
 import pytest
 
 import fastmfg as mfg
@@ -24,6 +25,26 @@ def test_run_prints_the_result(capsys):
     assert main(["run", "paradigm_shift", "--stationary"]) == 0
     printed = capsys.readouterr().out
     assert all(word in printed for word in ("k=0.5", "residual", "exploitability", "time"))
+
+
+def test_compilation_is_announced_once(monkeypatch, capsys):
+    def with_new_code():
+        numba.njit(lambda: 0)()
+        return paradigm_shift()
+
+    paradigm_shift, arguments = mfg.models.paradigm_shift, ["run", "paradigm_shift"]
+    monkeypatch.setattr(mfg.models, "paradigm_shift", with_new_code)
+    assert main(arguments) == 0
+    printed = capsys.readouterr().out
+    assert printed.startswith("compiling...") and printed.count("compiling") == 1
+    assert "time to solve" in printed and "time to compile" in printed
+
+
+def test_kernels_from_the_disk_are_not_announced():
+    arguments = ["run", "crowd_aversion", "nodes=32", "--steps", "4"]
+    assert main(arguments) == 0
+    printed = python("-m", "fastmfg", *arguments).stdout
+    assert "compiling" not in printed and "time to compile 0.00 s" in printed
 
 
 def test_no_convergence_is_a_failure_that_still_saves(tmp_path, capsys):
