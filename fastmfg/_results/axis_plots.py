@@ -56,7 +56,8 @@ class View:
         axes.set_xlabel(self.shown[0])
         if len(nodes) == 2:
             axes.set_ylabel(self.shown[1])
-            mesh = axes.pcolormesh(*nodes, values.T, cmap=colours, vmax=top, rasterized=True)
+            scale = {"vmin": 0, "vmax": top} if top else {}
+            mesh = axes.pcolormesh(*nodes, values.T, cmap=colours, rasterized=True, **scale)
             axes.figure.colorbar(mesh, extend="max" if top and values.max() > top else "neither")
             return lambda new: mesh.set_array(new.T)
         curves = axes.plot(nodes[0], values.reshape(-1, len(nodes[0])).T)
@@ -101,7 +102,7 @@ def draw(solution: Record, row: list[Any]) -> None:
         return
     (name,) = view.shown
     density = np.array([view.marginal(theta) for theta in solution.theta])
-    top = ceiling(density[len(t) // 20 :], 1)
+    top = max(ceiling(density[len(t) // 20 :], 1), density[0].mean())
     mesh = row[0].pcolormesh(view.nodes[name], t, density, cmap="magma", vmax=top, rasterized=True)
     row[0].figure.colorbar(mesh, extend="max" if density.max() > top else "neither")
     row[0].set(xlabel=name, ylabel="t", title=view.title("density m", "summed"))

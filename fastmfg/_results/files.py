@@ -59,6 +59,8 @@ def write(
         name: getattr(solution, name) for name in ("t", "u", "theta", "exit_mass", "history")
     }
     arrays |= {"mask": grid and grid.mask, "header": np.array(json.dumps(header))}
+    if (is_exit := solution._paths.is_exit) is not None:
+        arrays["is_exit"] = space.expand(is_exit.astype(float)) > 0
     arrays |= {f"extra_{k}": solution._shaped(extra) for k, extra in enumerate(extras)}
     for k, (name, nodes) in enumerate(states._nodes.items() if states else ()):
         arrays |= {f"axis_{k}": nodes, f"chain_{k}": states and states._chains.get(name)}
@@ -151,6 +153,8 @@ def _contents(header: dict[str, Any], arrays: dict[str, Any]) -> Contents:
     if not u.shape == theta.shape == (space.shape if t is None else (len(t), *space.shape)):
         raise ValueError("its arrays do not fit together")
     paths = Paths(t, space.compress(u), space.compress(theta), header["k"], arrays.get("exit_mass"))
+    if "is_exit" in arrays:
+        paths.is_exit = space.compress(arrays["is_exit"].astype(bool).reshape(space.shape))
     paths.extras = tuple(
         _extra(entry, arrays[f"extra_{k}"], space, t)
         for k, entry in enumerate(header.get("extras", ()))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastmfg._results import axis_plots, populations
+from fastmfg._results import axis_plots, exit_marks, populations
 from fastmfg._results.record import Record
 from fastmfg._states.grid import Grid
 from fastmfg._states.named_space import NamedSpace
@@ -52,6 +52,23 @@ def _walled(grid: Grid | None, values: Floats) -> Any:
     return np.ma.masked_array(values, np.broadcast_to(~free, values.shape))
 
 
+def _top(values: Any) -> float:
+    """The top of one scale for all times.
+
+    A concentrated start would leave the rest dark, so it is left out. The mean keeps the rounding
+    errors in a room that empties at once from filling the scale.
+    """
+    later = max(values[len(values) // 20 :].max(), values.reshape(len(values), -1).mean(1).max())
+    return later if values.max() > 2 * later > 0 else values.max()
+
+
+def _colour_bar(axes: Any, values: Any, **style: Any) -> None:
+    """For the last of `axes`, with an arrow if some of `values` are off its scale."""
+    image = axes[-1].images[0]
+    extend = "max" if values.max() > image.get_clim()[1] else "neither"
+    axes[-1].figure.colorbar(image, ax=axes, extend=extend, **style)
+
+
 def _span(grid: Grid, axis: int) -> tuple[float, float]:
     return grid.axes[axis][0] - grid.spacing[axis] / 2, grid.axes[axis][-1] + grid.spacing[axis] / 2
 
@@ -74,8 +91,10 @@ def _draw(
     if grid and grid.ndim > 1:
         image = _image(axes, values, _span(grid, 0) + _span(grid, 1), colours, **style)
         axes.set(xlabel="x", ylabel="y")
+        exit_marks.mark(solution, axes)
         return lambda new: image.set_data(_thinned(new))
     axes.set(xlabel="x" if grid else "state")
+    exit_marks.mark(solution, axes)
     if style:
         margin = 0.05 * (style["vmax"] - style["vmin"]) or 1.0
         axes.set_ylim(style["vmin"] - margin, style["vmax"] + margin)
@@ -144,18 +163,20 @@ def _draw_fields(solution: Record, row: Any, whose: str) -> None:
         elif grid is None and values.shape[1] <= _MOST_CURVES:
             lines = axes.plot(t, values, label=_names(solution))
             axes.set(xlabel="t")
+            exits = np.flatnonzero(exit_marks.exit_states(solution))
+            for state in exits:
+                lines[state].set_linestyle("--")
+            title = "state (exits dashed)" if len(exits) else "state"
             # Given the names at once, a legend would drop those that start with "_".
-            legend = axes.legend(lines, ["?"] * len(lines), title="state")
+            legend = axes.legend(lines, ["?"] * len(lines), title=title)
             _write_names(solution, legend.get_texts())
         else:
             across = _span(grid, 0) if grid else (-0.5, values.shape[1] - 0.5)
-            # A concentrated start would leave the rest of the map dark.
-            top = values[len(t) // 20 :].max()
-            _image(axes, values.T, (*across, 0, t[-1]), colours, aspect="auto", vmax=top)
+            _image(axes, values.T, (*across, 0, t[-1]), colours, aspect="auto", vmax=_top(values))
             axes.set(xlabel="x" if grid else "state", ylabel="t")
+            exit_marks.mark(solution, axes)
         if axes.images:
-            clipped = values.max() > axes.images[0].get_clim()[1]
-            axes.figure.colorbar(axes.images[0], extend="max" if clipped else "neither")
+            _colour_bar([axes], values)
 
 
 def _on_named_axes(solution: Record) -> Any:
@@ -174,17 +195,19 @@ def _on_named_axes(solution: Record) -> Any:
 def _snapshots(solution: Record, t: Floats) -> Any:
     steps = np.unique(np.linspace(0, len(t) - 1, _SNAPSHOTS).round().astype(int))
     fields = [
-        (whose + name, values, colours)
+        (part, whose + name, _walled(part.grid, values), colours)
         for whose, part in _parts(solution).items()
         for (name, values), colours in zip(_fields(part).items(), _COLOURS, strict=True)
     ]
     figure, rows = _figure(len(fields), len(steps), 3.2 * len(steps), 2.7 * len(fields))
-    for row, (name, values, colours) in zip(rows, fields, strict=True):
+    for row, (part, name, values, colours) in zip(rows, fields, strict=True):
+        ends = values[steps].min(), min(_top(values), values[steps].max())
+        scale = require("matplotlib.colors", "plotting").Normalize(*ends)
         for axes, n in zip(row, steps, strict=True):
-            _draw(solution, axes, _walled(solution.grid, values[n]), colours)
+            _draw(part, axes, values[n], colours, norm=scale)
             axes.set_title(f"{name}, t = {t[n]:.3g}", fontsize="medium")
             axes.label_outer()
-            figure.colorbar(axes.images[0], shrink=0.8)
+        _colour_bar(list(row), values[steps], shrink=0.8, pad=0.02)
     return _headed(figure, solution)
 
 
@@ -221,14 +244,14 @@ def _film(solution: Record, t: Floats, axes: Any, whose: str) -> Callable[[int],
         view = axis_plots.View(solution._space)
         name = view.title("density m", "summed")
         values = np.array([view.marginal(theta) for theta in solution.theta])
-        top = axis_plots.ceiling(values[len(t) // 20 :], len(view.shown))
+        top = max(axis_plots.ceiling(values[len(t) // 20 :], len(view.shown)), values[0].mean())
         show = view.draw(axes, values[0], _COLOURS[0], top)
     else:
         name, values = next(iter(_fields(solution).items()))
-        first, top = _walled(solution.grid, values[0]), values[len(t) // 20 :].max()
-        show = _draw(solution, axes, first, _COLOURS[0], vmin=0, vmax=top)
+        first = _walled(solution.grid, values[0])
+        show = _draw(solution, axes, first, _COLOURS[0], vmin=0, vmax=_top(values))
     if axes.images:
-        axes.figure.colorbar(axes.images[0])
+        _colour_bar([axes], values)
 
     def frame(n: int) -> None:
         show(_walled(solution.grid, values[n]))

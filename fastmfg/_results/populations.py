@@ -30,6 +30,7 @@ def contents_of(solution: Record, population: int) -> Contents:
     doors = [k for k, (owner, _) in enumerate(exits) if owner == name]
     if doors and whole.exit_mass is not None:
         paths.exit_mass = whole.exit_mass[..., doors]
+        paths.is_exit = None if whole.is_exit is None else whole.is_exit[states]
     facts = Facts(*(getattr(solution, field) for field in Facts._fields))
     saved = solution._exploitabilities[population] if solution._exploitabilities else None
     return Contents(space.common, paths, tuple(exits[k][1] for k in doors), facts, saved)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastmfg._states.grid import Grid
 from fastmfg._states.space import Space
-from fastmfg.kernels.jit import Floats
+from fastmfg.kernels.jit import Flags, Floats
 
 #: Dimensions of an `Extra`: the times of u, the steps between them, and the flat states.
 TIMES, STEPS, STATES = "t", "step", "states"
@@ -38,6 +38,7 @@ class Paths:
     k: float | None = None
     exit_mass: Floats | None = None
     extras: tuple[Extra, ...] = ()
+    is_exit: Flags | None = None
 
 
 class Facts(NamedTuple):

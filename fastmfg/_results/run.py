@@ -19,7 +19,7 @@ from fastmfg._results.allocations import EconomyIterate
 from fastmfg._results.iterates import Iterate, StationaryIterate, TimeIterate
 from fastmfg._results.record import Contents, Facts
 from fastmfg._results.solution import ConvergenceError, ConvergenceWarning, Solution
-from fastmfg._support import validation
+from fastmfg._support import threads, validation
 from fastmfg._support.extras import require
 
 P = TypeVar("P", bound=TimeProblem | StationaryProblem | EconomyProblem)
@@ -54,7 +54,11 @@ class Run:
         if callback := self._callback:
             monitor.report = lambda: callback(snapshot())
         try:
-            with self._bar(options.method) as monitor.bar, np.errstate(all="ignore"):
+            with (
+                self._bar(options.method) as monitor.bar,
+                np.errstate(all="ignore"),
+                threads.solving(problem.game.space.size * len(problem.times)),
+            ):
                 outcome = strategy(problem, options, monitor)
                 monitor.record(outcome.verdict)
                 solution = _solution(problem, outcome, options.method, monitor)
@@ -121,5 +125,7 @@ def _solution(
         scheme=scheme,
         history=monitor.history(),
     )
-    names = exits.names if exits else ()
-    return Solution(Contents(problem.game.space, source.paths(), names, facts), source)
+    space, paths = problem.game.space, source.paths()
+    if exits:
+        paths.is_exit = np.bincount(exits.states, minlength=space.size) > 0
+    return Solution(Contents(space, paths, exits.names if exits else (), facts), source)

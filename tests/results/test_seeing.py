@@ -10,6 +10,7 @@ import xarray
 
 import fastmfg as mfg
 from benchmarks.problems import base_box, line, network
+from fastmfg._results.exit_marks import exit_states
 
 GAMES = {
     "curves": mfg.models.paradigm_shift(),
@@ -39,6 +40,56 @@ def test_snapshots_show_the_density_the_right_way_round_with_walls():
     shown = found.plot().axes[0].images[0].get_array()
     np.testing.assert_array_equal(shown.mask, ~found.grid.mask.T)
     np.testing.assert_array_equal(shown.filled(0), found.density[0].T)
+
+
+def hall():
+    grid = mfg.Grid((12, 8), boundary="reflecting", mask=lambda x, y: (x > 0.2) | (y > 0.2))
+    game = mfg.GridGame(grid, 0.5, potential=1.0, exits=lambda x, y: (x > 0.9) & (y < 0.3))
+    return mfg.solve(game, initial=1, horizon=2000, steps=40)
+
+
+def test_an_empty_hall_looks_empty():
+    found = hall()
+    assert found.density[2:].max() < 1e-3
+    crowds = [axes.images[0] for axes in found.plot().axes[:4]]
+    film = found.animate()
+    film._fig.canvas.draw()
+    for image in [*crowds, film._fig.axes[0].images[0]]:
+        assert image.get_clim() == pytest.approx((0, 1), abs=0.1)
+    assert len({image.get_clim() for image in crowds}) == 1
+
+
+def test_exits_are_marked_also_after_loading(tmp_path):
+    found = hall()
+    found.save(tmp_path / "hall.npz")
+    for solution in (found, mfg.load(tmp_path / "hall.npz")):
+        for axes in solution.plot().axes[:8]:
+            expected = [[23 / 24, 1 / 16], [23 / 24, 3 / 16]]
+            np.testing.assert_allclose(axes.lines[0].get_xydata(), expected)
+
+
+def test_each_population_gets_its_own_exits_marked():
+    grid = mfg.Grid(10, boundary="reflecting")
+    ends = {"west": lambda x: x < 0.1, "east": lambda x: x > 0.9}
+    both = mfg.Populations({name: mfg.GridGame(grid, 0.1, exits=end) for name, end in ends.items()})
+    panels = mfg.solve(both, initial=1, horizon=1, steps=3).plot().axes[:4]
+    assert [axes.lines[0].get_xdata().item() for axes in panels] == pytest.approx(
+        [0.05, 0.05, 0.95, 0.95]
+    )
+
+
+@pytest.mark.parametrize(
+    "game",
+    [
+        mfg.GraphGame(nx.path_graph("abc"), exits=["c"]),
+        mfg.GridGame(mfg.Grid((4, 3), boundary=[("absorbing", "reflecting"), "periodic"]), 0.1),
+    ],
+    ids=["graph", "absorbing"],
+)
+def test_exits_are_found_without_the_flags_that_old_files_lack(game):
+    found = mfg.solve(game, initial=1 if game.grid else {"a": 1}, horizon=1, steps=2)
+    flagged, found._paths.is_exit = exit_states(found), None
+    assert flagged.any() and (exit_states(found) == flagged).all()
 
 
 def test_xarray():
