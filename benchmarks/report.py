@@ -168,7 +168,7 @@ def inviscid() -> None:
 def choices() -> None:
     _row("states × steps", "time", "per row and step", "iterations", "sweeps", "actions mixed")
     mfg.solve(rough_ring(4_000, 4).game())
-    for size in ((1_000, 4), (10_000, 4), (100_000, 4), (200, 100), (200, 1_000)):
+    for size in ((1_000, 4), (10_000, 4), (100_000, 4), (30, 100), (30, 1_000)):
         game = rough_ring(*size).game()
         began, found = time.perf_counter(), mfg.solve(game)
         seconds, mixed = (

@@ -128,7 +128,7 @@ FAMILIES: dict[str, tuple[Callable[[int], Solve], tuple[int, ...]]] = {
     "planning, states": (lambda d: _planning(line("base", d, 16)), (1_000, 10_000, 100_000)),
     "exits, states": (lambda d: _timed(_open_line(d, 32)), (1_000, 10_000, 100_000)),
     "actions, states": (lambda d: _timed(rough_ring(d, 4).game()), (1_000, 10_000, 100_000)),
-    "actions, steps": (lambda n: _timed(rough_ring(200, n).game()), (10, 100, 1_000)),
+    "actions, steps": (lambda n: _timed(rough_ring(30, n).game()), (10, 100, 1_000)),
     "stationary 2-D, states": (
         lambda d: _rest(wells_2d(round(d**0.5), viscosity=0.1)),
         (6_400, 64_000, 640_000),

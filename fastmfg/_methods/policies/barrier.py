@@ -20,7 +20,7 @@ from fastmfg.kernels.jit import Floats
 # Added to s in `give`, relative to the costs. Ties would otherwise make the system singular.
 _DAMPING = 1e-9
 # Where a step would take π or s below 0, π s keeps this share of its aim.
-_LEAST_KEPT = 0.1
+_LEAST_KEPT = 0.5
 # Newton's iteration for one state's policy rises to it, and this many steps serve for a start.
 _CENTRING_STEPS = 10
 # The rounding of q, relative to h and u.

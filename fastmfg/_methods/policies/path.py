@@ -32,11 +32,13 @@ _log = logging.getLogger("fastmfg")
 
 # The first μ, relative to the costs. A guess is forgotten under a barrier as high as they are.
 _COLD, _WARM = 1.0, 1e-2
-# μ falls by these factors after a step that stayed near the path, and after one that hardly moved.
-_FALL, _FAST_FALL, _SMALL_MOVE = 0.2, 0.02, 1e-4
-# A step stayed near the path if this share of it could be taken, and no action gains more than this
-# many times what the path allows.
-_NEARLY_WHOLE, _MOST_LAG = 0.7, 100.0
+# μ falls if this share of a step could be taken, and no action gains more than this many times what
+# the path allows. Further from the path, the ends of a long tie move by one time step per iteration.
+_NEARLY_WHOLE, _MOST_LAG = 0.7, 20.0
+# It falls by the first factor; by the second if that lag is small; and by the third if the crowd has
+# hardly moved as well.
+_SLOW_FALL, _FALL, _FAST_FALL = 0.35, 0.2, 0.02
+_SMALL_LAG, _SMALL_MOVE = 3.0, 1e-4
 # The share of the crowd that one step may move, and the share of its mass that any state keeps.
 _LONGEST_MOVE, _LEAST_KEPT = 0.5, 0.1
 # The judge is asked once μ is below this share of the tolerance, and so leaves no traces.
@@ -123,7 +125,9 @@ class _Path:
                 )
             else:
                 idle = 0 if falls else idle + (_EMPTYING if is_near else 1)
-            if falls:
+            if falls and barrier.lag > _SMALL_LAG:
+                barrier.weight *= _SLOW_FALL
+            elif falls:
                 barrier.weight *= _FAST_FALL if left < _SMALL_MOVE and not is_judged else _FALL
             if falls or is_judged:
                 self._linearise(barrier)
