@@ -33,10 +33,10 @@ _log = logging.getLogger("fastmfg")
 # The first μ, relative to the costs. A guess is forgotten under a barrier as high as they are.
 _COLD, _WARM = 1.0, 1e-2
 # μ falls if this share of a step could be taken, and no action gains more than this many times what
-# the path allows. Further from the path, the ends of a long tie move by one time step per iteration.
+# the path allows. Further away, the ends of a long tie move by one time step per iteration.
 _NEARLY_WHOLE, _MOST_LAG = 0.7, 20.0
-# It falls by the first factor; by the second if that lag is small; and by the third if the crowd has
-# hardly moved as well.
+# It falls by the first factor; by the second if that lag is small; and by the third if the crowd
+# has hardly moved as well.
 _SLOW_FALL, _FALL, _FAST_FALL = 0.35, 0.2, 0.02
 _SMALL_LAG, _SMALL_MOVE = 3.0, 1e-4
 # The share of the crowd that one step may move, and the share of its mass that any state keeps.
