@@ -19,6 +19,21 @@ def _width(unroll: tuple[int, ...], band: Floats) -> int:
     return len(unroll) - 1 if len(unroll) > 1 else band.shape[1] // 2
 
 
+@inlined
+def _factor_two_wide(flat: Floats, size: int) -> None:
+    """Two levels of income are the commonest band. The rows in progress stay in registers."""
+    lost, near, far = flat[12], flat[13], flat[14]
+    back, next_lost, next_near = flat[16], flat[17], flat[18]
+    for k in range(np.uint64(2), np.uint64(size + 2)):
+        rows = flat[np.uint64(5) * k :]
+        inverse, from_far = 1.0 / (lost + near + far), rows[10]
+        lost, near, far = lost * inverse, near * inverse, far * inverse
+        rows[2], rows[3], rows[4], rows[6] = inverse, near, far, back
+        after_back, after_lost = rows[11] + from_far * near, rows[12] + from_far * lost
+        lost, near, far = next_lost + back * lost, next_near + back * far, rows[9]
+        back, next_lost, next_near = after_back, after_lost, rows[13]
+
+
 @kernel
 def factor_band(
     unroll: tuple[int, ...], rank: Ints, places: Ints, rates: Floats, leak: Floats, band: Floats
@@ -32,6 +47,9 @@ def factor_band(
     # The middle of a row gathers its leak until it is the pivot's turn.
     for i in range(len(leak)):
         flat[np.uint64(rank[i]) * stride + width] = leak[i]
+    if len(unroll) == 3:
+        _factor_two_wide(flat, len(leak))
+        return
     for k in range(width, width + np.uint64(len(leak))):
         middle = k * stride + width
         lost = pivot = flat[middle]
@@ -41,7 +59,8 @@ def factor_band(
         flat[middle], lost = inverse, lost * inverse
         for j in range(one, width + one):
             share = flat[middle + j] * inverse
-            flat[middle + j] = share if share > TINY else 0.0
+            # Only across a wide band can fill-in decay into slow denormal numbers.
+            flat[middle + j] = share if len(unroll) > 1 or share > TINY else 0.0
         for i in range(one, width + one):
             below = middle + i * stride - i
             rate, kept = flat[below], flat[below + i]

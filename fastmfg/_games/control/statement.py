@@ -13,6 +13,8 @@ from fastmfg._states.space import Space
 from fastmfg._support import validation
 from fastmfg.kernels.jit import Floats
 
+_FLOAT = np.dtype(float)
+
 
 class Control:
     """One number that a player chooses at every moment, such as consumption.
@@ -59,7 +61,7 @@ class Field(Named):
     def store(self, values: Values, out: Floats) -> None:
         """Write its values into a flat array."""
         result = self(values)
-        if type(result) is np.ndarray and result.shape == self._plain and result.dtype == float:
+        if type(result) is np.ndarray and result.shape == self._plain and result.dtype is _FLOAT:
             out[:] = result.ravel()
         else:
             self.store_result(result, values, out)

@@ -22,8 +22,8 @@ _log = logging.getLogger("fastmfg")
 
 # A quasi-Newton step must leave at most this share of the error. It uses so many earlier steps.
 _CONTRACTION, _MEMORY = 0.6, 10
-# Within one, each time step's policy may lag by this share of it, which mostly saves an evaluation.
-_SLACK = 1e-4
+# Within one, a time step's policy may lag by this share of it. More was measured to cost passes.
+_SLACK = 1e-5
 # The relative step of differences between passes, whose own errors are about its square.
 _DIFFERENCE = 1e-6
 _LONGEST_RECURRENCE, _SHORTEST_STEP = 60, 1e-4
@@ -42,6 +42,8 @@ class QuasiNewton:
         #: The largest relative change of a stationary price that is tried.
         self._radius = 1.0 if self._is_stationary else np.inf
         self._error: Floats
+        #: In time, the Jacobian but for the direct effects.
+        self._indirect: Floats
         self._history: list[tuple[Floats, Floats]] = []
 
     def trials(self, patience: int) -> Iterator[Trial]:
@@ -50,8 +52,11 @@ class QuasiNewton:
         is_fresh, halting = True, 0
         for _ in range(patience):
             while not (is_fresh and self._is_exact) and self._accelerate():
-                is_fresh = False
                 yield self._trial
+                # The first step is by far the longest, and changes the direct effects most.
+                if is_fresh and not self._is_stationary and self._trial.residuals.size:
+                    self._use(self._path_matrix())
+                is_fresh = False
             if self._trial.slack:  # differences need an exact pass to start from
                 self._trial, self._error = self._moved(np.zeros(len(self._error)))
             if not is_fresh:
@@ -74,7 +79,6 @@ class QuasiNewton:
         self._scales[self._scales == 0] = 1.0
         self._weights = trial.crowd[-self._steps :, : theta.shape[1] * passes.is_coupled]
         self._weights = self._weights + _THIN * max(trial.crowd.max(), theta.max())
-        self._history.clear()
         if not prices.size:
             matrix = np.empty((0, 0))
         elif self._is_stationary:
@@ -83,15 +87,23 @@ class QuasiNewton:
             n = self._steps // 2
             at = Point(passes.problem.times[n], prices[n], u[n], theta[n + 1], None)
             at = at if shares is None else at._replace(shares=shares[n])
-            news = sequence_jacobian(
+            self._indirect = sequence_jacobian(
                 passes.bellman, at, self._scales, passes.problem.inertia, self._steps
             )
-            # The direct effect of prices on markets is known in every step, and may vary widely.
-            direct = np.array([self._direct_effect(k) for k in range(self._steps)])
-            news[range(self._steps), :, range(self._steps)] += direct - direct[n]
-            matrix = (news * self._scales).reshape(prices.size, -1)
+            self._indirect[range(self._steps), :, range(self._steps)] -= self._direct_effect(n)
+            matrix = self._path_matrix()
+        self._use(matrix)
+
+    def _use(self, matrix: Floats) -> None:
         self._solve = _solver(matrix)
-        self._error = self._error_of(trial)
+        self._error = self._error_of(self._trial)
+        self._history.clear()
+
+    def _path_matrix(self) -> Floats:
+        """The direct effect of prices on markets is known in every step, and may vary widely."""
+        matrix, steps = self._indirect.copy(), range(self._steps)
+        matrix[steps, :, steps] += [self._direct_effect(n) for n in steps]
+        return (matrix * self._scales).reshape(self._trial.residuals.size, -1)
 
     def _direct_effect(self, n: int) -> Floats:
         economy, allocation = self._passes.economy, self._trial.allocation
