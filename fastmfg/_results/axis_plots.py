@@ -15,6 +15,8 @@ _MOST_CURVES = 10
 # A mass point at a constraint would flatten the rest. The scale ignores this share of the nodes at
 # each end, and leaves this much room above the others.
 _ENDS, _HEADROOM = 0.03, 1.25
+# A path that varies by less than this is drawn as a constant.
+_NOISE = 1e-8
 #: Given values over the states, draws them in place of the last.
 Update = Callable[[Floats], object]
 
@@ -115,3 +117,5 @@ def draw(solution: Record, row: list[Any]) -> None:
     for axes, (title, path) in zip(row[1:], (paths | solution.prices).items(), strict=True):
         axes.plot(t[: len(path)], path)
         axes.set(xlabel="t", title=title)
+        if np.ptp(path) < _NOISE * (size := max(abs(path[0]), 1)):
+            axes.set_ylim(path[0] - 0.05 * size, path[0] + 0.05 * size)
