@@ -25,7 +25,8 @@ def jacobian(rest: Solution, of: Any, to: str, *, horizon: float, steps: int) ->
         of: the name of an axis, a control, a price or a param, or a function of the names that
             `clearing` may take. Its mean in step n is under θ at the end of that step.
         to: the name of a param. An array or a function is shifted as a whole.
-        horizon, steps: as in `solve`.
+        horizon: the final time T.
+        steps: the number of time steps.
     """
     if not isinstance(rest, Solution):
         raise TypeError(f"rest must be a stationary solution, not {type(rest).__name__}")

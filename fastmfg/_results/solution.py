@@ -39,7 +39,8 @@ class Solution(Record, Portable):
         iterations: the steps of the method on the game's own states.
         sweeps: the pairs of sweeps that Newton's method took, those on coarse grids by their size.
         history: rows of (iteration, residual).
-        method, scheme: how it was computed; `scheme` is None if stationary.
+        method: the method that ran.
+        scheme: the scheme in time; None if stationary.
 
     With `Populations`, `shape` starts with the population, and `solution[name]` is one of them.
     """

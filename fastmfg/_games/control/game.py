@@ -32,7 +32,8 @@ class ControlGame(EconomicGame):
         states: a `States`, or a `Grid` with the axes `x`, `y` and `z`.
         controls: a `Control` for each name.
         cost: the cost per unit of time that no control affects.
-        drift, viscosity: for each axis, the drift and the ν = σ²/2 that nobody chooses.
+        drift: for each axis, the drift that nobody chooses.
+        viscosity: for each axis, ν = σ²/2.
         params: numbers, arrays, or functions of `t`, prices and other params.
         prices: for each unknown, a start or a bracket `(low, high)`.
         clearing: returns one residual per price. It may also take `theta`, `u` and the controls.
