@@ -126,7 +126,8 @@ def test_any_labels_select_in_xarray_and_reach_netcdf(labels, tmp_path):
     game = labelled(labels, exits=[labels[1], labels[2]])
     found = mfg.solve(game, initial=[1, 0, 0], horizon=1, steps=3)
     data = found.to_xarray()
-    np.testing.assert_array_equal(data.u.sel(state=labels[2]), found.u[:, 2])
+    label = str(labels[2]) if np.__version__.startswith("1.") else labels[2]
+    np.testing.assert_array_equal(data.u.sel(state=label), found.u[:, 2])
     data.to_netcdf(tmp_path / "a.nc")
     stored = xarray.load_dataset(tmp_path / "a.nc")
     assert stored.state.values.tolist() == [str(label) for label in labels]
