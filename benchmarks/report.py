@@ -2,7 +2,7 @@
 
     python -m benchmarks.report [section ...]
 
-Run it on an otherwise idle machine. All sections together take about a quarter of an hour.
+Run it on an otherwise idle machine. All sections together take about twenty minutes.
 """
 
 import cProfile
