@@ -22,6 +22,7 @@ import numpy as np
 import fastmfg as mfg
 
 from .economies import beside_scipy, beside_sequence_jacobian
+from .hard import hard
 from .measure import best_time, copy_time, exponent, one_time, peak_arrays, traced
 from .populations import populations
 from .problems import TAU, base_box, line, network, ring, smoothed_line
@@ -160,7 +161,7 @@ def inviscid() -> None:
     _row("grid", "sweeps", "time")
     lines = [line("inviscid", nodes, 64) for nodes in (256, 1_024, 4_096, 16_384)]
     mfg.solve(lines[1])
-    for game in (*lines, *(base_box((side, side), 32, 0.0) for side in (32, 64, 128))):
+    for game in lines:
         began, found = time.perf_counter(), mfg.solve(game)
         _row(game.shape, f"{found.sweeps:.0f}", f"{time.perf_counter() - began:.2f} s")
 
@@ -276,6 +277,7 @@ SECTIONS = {
         kernels,
         memory,
         inviscid,
+        hard,
         choices,
         orders,
         profile,

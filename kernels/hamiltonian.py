@@ -33,8 +33,6 @@ class Edges(NamedTuple):
     #: 0 for the upwind flux.
     sharpness: float
     exponent: float
-    #: If positive, it rounds off p⁻ in a game without cap or factor.
-    width: float
 
 
 class Nodes(NamedTuple):
@@ -82,21 +80,6 @@ def _quadratic(side: _Side) -> None:
 
 
 @leaf
-def _soften(side: _Side, width: float) -> None:
-    """`_quadratic` with a logarithmic barrier on the chosen rate, which rounds off the kink."""
-    p, sign, base, mobility, rate, cost, bend = side
-    for k in range(len(rate)):
-        ease = np.sqrt(mobility[k])
-        slope = sign * p[k] * ease
-        root = np.sqrt(slope * slope + 4.0 * width * width)
-        speed = 0.5 * (root - slope) if slope < 0.0 else 2.0 * width * width / (root + slope)
-        gain = speed * (slope + 0.5 * speed) - width * width * (np.log(speed / width) + 0.5)
-        rate[k] = base[k] + ease * speed
-        cost[k] = base[k] * sign * p[k] + gain
-        bend[k] = mobility[k] * speed / root
-
-
-@leaf
 def _cap(side: _Side, cap: Floats) -> None:
     p, sign, base, mobility, rate, cost, bend = side
     for k in range(len(rate)):
@@ -133,7 +116,7 @@ def _exponential(side: _Side, sharpness: float) -> None:
 
 @leaf
 def _hamiltonian_row(edges: Edges, nodes: Nodes, keep: bool, out: Results, n: int) -> None:
-    blocks, ends, origins, base, mobility, cap, sharpness, exponent, width = edges
+    blocks, ends, origins, base, mobility, cap, sharpness, exponent = edges
     u, mass, factor = nodes.u[n], nodes.mass[n], nodes.factor[n]
     potential = nodes.potential[n if len(nodes.potential) > 1 else 0]
     h, flow, rates, curvature = out.h[n], out.flow[n], out.rates[n], out.curvature[n]
@@ -160,8 +143,6 @@ def _hamiltonian_row(edges: Edges, nodes: Nodes, keep: bool, out: Results, n: in
             side = _Side(p, 1.0 - 2.0 * back, fixed, mobile, rate, costs[back], bends[back])
             if sharpness > 0.0:
                 _exponential(side, sharpness)
-            elif width > 0.0:
-                _soften(side, width)
             else:
                 _quadratic(side)
                 if len(cap):

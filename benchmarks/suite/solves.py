@@ -8,7 +8,7 @@ import numpy as np
 
 import fastmfg as mfg
 
-from .. import problems
+from .. import hard, problems
 from ..measure import best_time, exponent, peak_arrays
 from ..problems import base_box, line, network, ring, smoothed_line, wells_2d
 from ..tables import rough_ring
@@ -86,6 +86,12 @@ class Solves(_Solves):
         "aiyagari": lambda: _rest(mfg.models.aiyagari()),
         "planning 1024x32": lambda: _planning(line("base", 1_024, 32)),
         "planning 48^2x16": lambda: _planning(base_box((48, 48), 16)),
+        "translation 32^2x16": lambda: hard.translation(32, 16),
+        "transport in a maze 24^2x12": lambda: hard.translation(24, 12, compact=True, walls=True),
+        "entropy at the end 128x32": lambda: hard.entropy_at_the_end(128, 32),
+        "building": hard.building,
+        "steady traffic 2000": lambda: hard.steady_traffic(2_000),
+        "rush hour 600x20": lambda: hard.rush_hour(600, 20),
         "exits 4096x64": lambda: _timed(_open_line(4_096, 64)),
         "stationary exits 4096": lambda: _rest(_open_line(4_096, 1)),
         "second order 1024x128": lambda: _timed(
@@ -105,6 +111,9 @@ class LargeSolves(_Solves):
         "base-3d 64^3x32": lambda: _timed(base_box((64, 64, 64), 32)),
         "maze 256^2x32": lambda: _timed(problems.maze(256, 32)),
         "stationary wells-2d 512^2": lambda: _rest(wells_2d(512, congestion=0.5)),
+        "translation 128^2x32": lambda: hard.translation(128, 32),
+        "inviscid base-2d 128^2x32": lambda: hard.without_viscosity(128, 32),
+        "rush hour 13000x60": lambda: hard.rush_hour(13_000, 60),
         "network 100000x50": lambda: _timed(network(100_000, 50)),
     }
     params = (list(cases),)

@@ -100,6 +100,17 @@ class _Cost:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"{name} failed on a NumPy array of shape {space.shape}: {error}") from error
 
+    def _is_elementwise(self, density: Floats, value: Floats) -> bool:
+        index = np.arange(density.size).reshape(density.shape)
+        # Any two states differ in some bit of their index.
+        for bit in range(max(density.size - 1, 1).bit_length()):
+            for side in (0, 1):
+                kept = (index >> bit & 1) == side
+                moved = density * np.where(kept, 1.0, 1.25 + 0.5 * np.cos(index) ** 2)
+                if not _same(self._call(moved)[kept], value[kept]):
+                    return False
+        return True
+
     def on(self, space: Space, there: Map, back: Map) -> Self:
         """The same cost on a coarser space, with maps to the user's own states and back."""
         coarse = copy.copy(self)
@@ -119,8 +130,11 @@ class LocalCost(_Cost):
             #: Whether the function is the same in every state, and so takes any array.
             self.uniform = self._gives(np.append(part, 3 * part.max()), expected, slice(-1))
             self.uniform = self.uniform and self._gives(part[-1:].copy(), expected[-1:])
-            if not self.uniform:
-                self._refuse_if_not_elementwise(density, value)
+            if not (self.uniform or self._is_elementwise(density, value)):
+                raise ValueError(
+                    f"{name} must be elementwise, but its value in one state depends on other "
+                    "states; pass a cost of the whole distribution as interaction"
+                )
             self._batched = self.uniform or all(
                 self._gives(np.stack([density] * rows), value) for rows in (2, 3)
             )
@@ -130,19 +144,6 @@ class LocalCost(_Cost):
             return _same(self._call(density)[part], expected)
         except Exception:  # any failure means that the function is tied to its own shape
             return False
-
-    def _refuse_if_not_elementwise(self, density: Floats, value: Floats) -> None:
-        index = np.arange(density.size).reshape(density.shape)
-        # Any two states differ in some bit of their index.
-        for bit in range(max(density.size - 1, 1).bit_length()):
-            for side in (0, 1):
-                kept = (index >> bit & 1) == side
-                moved = density * np.where(kept, 1.0, 1.25 + 0.5 * np.cos(index) ** 2)
-                if not _same(self._call(moved)[kept], value[kept]):
-                    raise ValueError(
-                        f"{self.name} must be elementwise, but its value in one state depends on "
-                        "other states; pass a cost of the whole distribution as interaction"
-                    )
 
     def _values(self, density: Floats) -> Floats:
         if self.uniform:
@@ -191,6 +192,23 @@ class WholeCost(_Cost):
         super().__init__(function, name, space)
         with np.errstate(all="ignore"):
             self._try_once()
+
+    @functools.cached_property
+    def _elementwise(self) -> bool:
+        with np.errstate(all="ignore"):
+            return self._is_elementwise(*self._try_once())
+
+    def slope(self, theta: Floats) -> Floats | None:
+        """The derivative in each entry of θ, if the function happens to be elementwise.
+
+        Each is differenced on its own scale, as a logarithm needs.
+        """
+        if self._lift or not self._elementwise:
+            return None
+        beside, slope = np.empty((2, *theta.shape))
+        nudge(theta, 1.0, beside)
+        secant(theta, *self(np.stack((theta, beside))), 1.0, slope)
+        return slope
 
     def __call__(self, theta: Floats) -> Floats:
         """The cost for each row of θ."""

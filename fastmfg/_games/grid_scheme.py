@@ -15,7 +15,7 @@ import numpy as np
 from fastmfg._games import modes, witness
 from fastmfg._games.costs import LocalCost, Map, refuse_values
 from fastmfg._games.exits import Exits
-from fastmfg._games.protocol import CoarseLevel, Point, Quadratic, Terms
+from fastmfg._games.protocol import CoarseLevel, Lagrangian, Point, Quadratic, Terms
 from fastmfg._games.quadratic import Costs, EdgeRates, QuadraticGame
 from fastmfg._games.schedule import Schedule
 from fastmfg._states.coarse_grids import coarse_grids, relative_spacing
@@ -93,10 +93,13 @@ class GridScheme(QuadraticGame):
         if drift := self._varying_drift:
             self._add_drift(terms, at, drift)
 
+    def _rates_of(self, drift: Schedule, times: Floats) -> Floats:
+        rates = self._drift_rates(self.links, drift.at(times)) * (self.edges() > 0)
+        return np.ascontiguousarray(rates)
+
     def _add_drift(self, terms: Terms, at: Point, drift: Schedule) -> None:
         if "drift" not in terms.memo:
-            rates = self._drift_rates(self.links, drift.at(terms.times)) * (self.edges() > 0)
-            terms.memo["drift"] = np.ascontiguousarray(rates)
+            terms.memo["drift"] = self._rates_of(drift, terms.times)
         rates = terms.memo["drift"]
         self.links.apply(operators.generator, rates, at.u, 1.0, terms.h)
         self.links.apply(operators.transport, rates, at.mass, 1.0, terms.flow)
@@ -111,7 +114,7 @@ class GridScheme(QuadraticGame):
         links, q, descent = self.links, self._exponent, np.empty(at.u.shape)
         run(squared_descent, at.u.size, links.blocks, links.ends, self.mobility(), at.u, descent)
         # The floor keeps g finite on a flat u, where q < 2 makes it blow up.
-        floored = descent + (at.smoothing**2 + (_FLAT**2 if descent.any() else 1.0))
+        floored = descent + (_FLAT**2 if descent.any() else 1.0)
         factor = np.power(floored, q / 2 - 1, out=floored if q == 2 else None)
         if self.motion.congestion:
             resistance, growth = self._congestion_at(at.theta, terms.times)
@@ -119,8 +122,6 @@ class GridScheme(QuadraticGame):
         if slowing is not None:
             factor /= slowing
         self.add_edges(terms, at, factor)
-        if at.smoothing and q != 2:
-            terms.h -= factor * at.smoothing**2 / q
         if not derivatives:
             return
         chosen = terms.rates - self._rates.base
@@ -133,7 +134,8 @@ class GridScheme(QuadraticGame):
             terms.crowding *= chosen
         if q != 2:
             trust = _steadiness(terms, floored) if q < 2 else 1.0
-            self._add_cross_curvature(terms, chosen, trust * at.mass * (q - 2) / (factor * floored))
+            # g depends on all the edges of a node.
+            terms.add_cross_curvature(links, chosen, trust * at.mass * (q - 2) / (factor * floored))
 
     def _congestion_at(self, theta: Floats, times: Floats) -> tuple[Floats, Floats]:
         """c, and its logarithmic derivative in θ."""
@@ -147,19 +149,16 @@ class GridScheme(QuadraticGame):
         refuse_values(good, value, "congestion", self.space, times, "; it must be positive")
         return value, np.divide(slope, value, out=slope)
 
-    def _add_cross_curvature(self, terms: Terms, chosen: Floats, weight: Floats) -> None:
-        """g depends on all the edges of a node: that adds `weight` a aᵀ, a the chosen rates."""
-        links = self.links
-        diagonal = (np.take(weight, links.ends, axis=1) * chosen**2).sum(axis=1)
-        terms.curvature += diagonal
-        terms.cross = lambda du: (
-            links.transport(chosen, -weight * links.generator(chosen, du))
-            + links.laplacian(diagonal, du)
-        )
-
     def quadratic(self) -> Quadratic | None:
         plain = not (self._scales_rates or self._sharpness or self._varying_drift)
         return super().quadratic() if plain else None
+
+    def lagrangian(self) -> Lagrangian:
+        congestion = self._congestion_at if self.motion.congestion else None
+        form = Quadratic(*self._rates, self._running_costs)
+        varying = self._varying_drift
+        drift = functools.partial(self._rates_of, varying) if varying else None
+        return Lagrangian(form, self._exponent, self._sharpness, congestion, drift)
 
     def readings(self, theta: Floats, times: Floats) -> dict[str, Reading]:
         readings = super().readings(theta, times)

@@ -70,6 +70,15 @@ class Terms:
         rates, curvature = take("rates", steps, 2, links.count), take("bend", steps, links.count)
         return cls(times, h, flow, rates, curvature, take("slope", steps, links.size))
 
+    def add_cross_curvature(self, links: Links, rates: Floats, weight: Floats) -> None:
+        """Add `weight` a aᵀ to each state's part of B, with a the `rates` on its edges."""
+        diagonal = (weight[:, links.ends] * rates**2).sum(axis=1)
+        self.curvature += diagonal
+        self.cross = lambda du: (
+            links.transport(rates, -weight * links.generator(rates, du))
+            + links.laplacian(diagonal, du)
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Mixing:
@@ -103,8 +112,6 @@ class Point(NamedTuple):
     theta: Floats
     #: The distribution that their rates move: θ itself, unless the game is deformed.
     mass: Floats
-    #: The width over which a game with continuous rates rounds off their kinks.
-    smoothing: float = 0.0
     #: How players mix their actions, in a game that offered a `first_mixing`.
     mixing: Mixing | None = None
 
@@ -117,6 +124,20 @@ class Quadratic(NamedTuple):
     cap: Floats | None
     #: Given θ, sets `Terms.h` to its value at a flat u, and `slope` and `far` to its derivatives.
     running_costs: Callable[[Terms, Floats], None]
+
+
+class Lagrangian(NamedTuple):
+    """What the rates cost players, in the closed form of `kernels.barrier`."""
+
+    #: The game at the exponent 2, without congestion.
+    quadratic: Quadratic
+    exponent: float = 2.0
+    #: Positive if the whole rate is base · exp(sharpness · (u_i - u_j)).
+    sharpness: float = 0.0
+    #: From θ and the times to c and ∂ ln c / ∂θ, if c depends on θ.
+    congestion: Callable[[Floats, Floats], tuple[Floats, Floats]] | None = None
+    #: From the times to base rates that add to those of `quadratic`, if some vary in time.
+    drift: Callable[[Floats], Floats] | None = None
 
 
 class Refine(Protocol):
@@ -203,6 +224,10 @@ class DiscreteGame(Protocol):
     def economy(self, theta: Floats) -> EconomyGame | None:
         """The game as one of a few prices, which start at those of θ, if it is one."""
         return None
+
+    def lagrangian(self) -> Lagrangian | None:
+        """With it, the interior-point method takes the rates as unknowns of their own."""
+        return Lagrangian(form) if (form := self.quadratic()) else None
 
     def coarse_levels(self) -> list[CoarseLevel]:
         """Coarse versions, from the finest down."""

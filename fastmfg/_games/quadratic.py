@@ -152,7 +152,6 @@ class QuadraticGame(DiscreteGame):
             _NO_CAP if cap is None else cap,
             self._sharpness,
             self._exponent,
-            width=float(at.smoothing) if cap is None and factor is None else 0.0,
         )
         factor = np.empty((len(at.u), 0)) if factor is None else factor
         nodes = hamiltonian.Nodes(at.u, at.mass, self._fixed_costs(terms), factor)

@@ -32,6 +32,9 @@ _BRIEF_TRIAL, _SMALL = 24, 2**11
 _SHORTEST_RECURRENCE, _LONGEST_RECURRENCE = 30, 120
 # If a whole recurrence leaves more of the residual than this, restarts lose too much.
 _STALLED_RESTART = 0.05
+# With a strong preconditioner, short recurrences serve: the doubles in each of its two bases, the
+# fewest vectors, and the share of the residual above which a restart is of no use.
+_FLEXIBLE_MEMORY, _SHORTEST_FLEXIBLE, _STALLED_FLEXIBLE = 2**26, 12, 0.7
 # Sleijpen and van der Vorst's bound on the cosine in ω keeps BiCGStab's recurrence accurate.
 _LEAST_COSINE = 0.3
 # Once the residual is this close to orthogonal to its shadow, their product is rounding.
@@ -58,6 +61,16 @@ class SymmetricSystem(NamedTuple):
     r: Floats
     #: Is told the length of each step along the vector that `complement` last saw.
     advanced: Callable[[float], None]
+
+
+class PreconditionedSystem(NamedTuple):
+    """S x = r, with an approximate inverse of S that may overwrite its argument."""
+
+    apply: Operator
+    precondition: Operator
+    #: Makes the entries of a residual comparable.
+    scale: Floats
+    r: Floats
 
 
 class Stopping(NamedTuple):
@@ -164,19 +177,40 @@ def _bicgstab(system: System, x: Floats, stopping: Stopping, workspace: Workspac
 
 def _gmres(system: System, x: Floats, stopping: Stopping, basis: Floats) -> float:
     """One cycle, added to x. If it falls short, r becomes the residual."""
-    (apply, weights, r), (rtol, limit) = system, stopping
+    apply, weights, r = system
     scale, trial = np.sqrt(weights)[..., None], np.empty(r.shape)
-    flat = basis.reshape(len(basis), -1)
     np.multiply(r, scale, out=basis[0])
+
+    def extend(k: int) -> None:
+        apply(np.divide(basis[k], scale, out=trial), basis[k + 1])
+        basis[k + 1] *= scale
+
+    shares, reduction = _least_squares(extend, basis, stopping)
+    if len(shares):
+        change = np.einsum("k,k...->...", shares, basis[: len(shares)]) / scale
+        x += change
+        if reduction > stopping.rtol:
+            apply(change, trial)
+            r -= trial
+    return reduction
+
+
+def _least_squares(
+    extend: Callable[[int], None], basis: Floats, stopping: Stopping
+) -> tuple[Floats, float]:
+    """Arnoldi's process from `basis[0]`, in which `extend(k)` puts the image of vector k after it.
+
+    Returns the shares of those images that come closest to `basis[0]`, and what they leave of it.
+    """
+    (rtol, limit), flat = stopping, basis.reshape(len(basis), -1)
     first = math.sqrt(dots(flat[:1], flat[:1])[0])
     if not 0 < first < math.inf:
-        return 0.0 if first == 0 else math.nan
+        return np.empty(0), 0.0 if first == 0 else math.nan
     basis[0] /= first
     triangle, column, rotations = np.zeros((limit, limit)), np.empty(limit), np.empty((limit, 2))
     projection = [first]
     for k in range(limit):
-        apply(np.divide(basis[k], scale, out=trial), basis[k + 1])
-        basis[k + 1] *= scale
+        extend(k)
         vectors.extend_basis(flat[: k + 2], rotations, column)
         if not column[k] > 0:
             break
@@ -185,13 +219,40 @@ def _gmres(system: System, x: Floats, stopping: Stopping, basis: Floats) -> floa
         projection[k:] = cosine * projection[k], -sine * projection[k]
         if abs(projection[-1]) <= rtol * first:
             break
-    size, reduction = len(projection) - 1, abs(projection[-1]) / first
-    if size == 0:
-        return math.nan
+    if (size := len(projection) - 1) == 0:
+        return np.empty(0), math.nan
     shares = solve_triangular(triangle[:size, :size], projection[:size], check_finite=False)
-    change = np.einsum("k,k...->...", shares, basis[:size]) / scale
-    x += change
-    if reduction > rtol:
-        apply(change, trial)
-        r -= trial
+    return shares, abs(projection[-1]) / first
+
+
+def solve_preconditioned(
+    system: PreconditionedSystem, x: Floats, stopping: Stopping, workspace: Workspace
+) -> float:
+    """GMRES preconditioned on the right, which minimises the true residual. r is kept.
+
+    A preconditioner that amplifies a few vectors then costs a few iterations. On the left, those
+    vectors would fill the norm and hide all else.
+    """
+    (apply, precondition, scale, r), (rtol, limit) = system, stopping
+    length = min(max(_FLEXIBLE_MEMORY // r.size, _SHORTEST_FLEXIBLE), _LONGEST_RECURRENCE, limit)
+    basis = workspace.take("basis", 2 * length + 2, *r.shape, grows=False)
+    images, trial, directions = basis[: length + 1], basis[length + 1], basis[length + 2 :]
+
+    def extend(k: int) -> None:
+        precondition(np.divide(images[k], scale, out=trial), directions[k])
+        apply(directions[k], images[k + 1])
+        images[k + 1] *= scale
+
+    clear(x)
+    np.multiply(r, scale, out=images[0])
+    reduction = 1.0
+    for _ in range(limit // length):
+        shares, gain = _least_squares(extend, images, Stopping(rtol / reduction, length))
+        for share, direction in zip(shares, directions, strict=False):
+            combine(share, direction, 1.0, x)
+        reduction *= gain
+        if not (reduction > rtol and gain < _STALLED_FLEXIBLE):
+            break
+        apply(x, trial)
+        np.multiply(r - trial, scale, out=images[0])
     return reduction

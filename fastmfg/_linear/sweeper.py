@@ -14,6 +14,8 @@ from fastmfg.kernels.steps import Steps
 WANTED_CONTRACTION = 0.4
 #: A cycle that leaves more of the error than this is not worth repeating.
 USEFUL_CONTRACTION = 0.8
+# Rates this many times those of other steps, as a steep terminal cost makes, can defeat a cycle.
+_ATYPICAL = 10.0
 # Slower cycles are repeated as if they had this rate, which bounds the cost of a sweep.
 _SLOWEST_RATE = 0.9
 # A shortfall of this share of a cycle is not worth a whole one more.
@@ -78,9 +80,11 @@ class CyclingSweeper(Sweeper):
         self.sweep_steps(slice(None), y, forward)
 
     def _sampled_steps(self) -> set[int]:
-        """An early step and a late one, away from the ends, whose rates are not typical."""
-        moving = np.flatnonzero(self.steps.tau)
-        return {int(moving[len(moving) // 5]), int(moving[-1 - len(moving) // 8])}
+        """An early step and a late one, and the ends if their rates are far from typical."""
+        moving, rates = np.flatnonzero(self.steps.tau), self.steps.rates
+        typical = {int(moving[len(moving) // 5]), int(moving[-1 - len(moving) // 8])}
+        fastest = _ATYPICAL * max(rates[n].max() for n in typical)
+        return typical | {int(n) for n in (moving[0], *moving[-2:]) if rates[n].max() > fastest}
 
     def _measure_contraction(self) -> float:
         """The worst factor by which one cycle shrinks an error, on a few time steps."""

@@ -5,7 +5,8 @@
    operation would cost more than the arithmetic.
 3. Everything else takes Newton's method, started from coarse grids where the game has them. It is
    by far the fastest wherever it converges. `_Escalation` chooses the solver of its linear systems.
-4. If it stalls, the `_remedies` are tried in order.
+4. The interior-point method takes over if it stalls, and goes first where it is likely to. After
+   it come the `_remedies` for games that are not convex.
 5. The midpoint scheme wraps steps 3 and 4, because its equations may have no solution with θ ≥ 0.
 6. A `ControlGame` takes the search of `prices/search.py`, and so, before step 3, does a game whose
    players meet only through `aggregates`. If they react to the crowd and to no prices, it takes
@@ -27,11 +28,13 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from fastmfg._games.protocol import DiscreteGame, Mixing
+from fastmfg._games.protocol import CoarseLevel, DiscreteGame, Mixing, Point
 from fastmfg._methods import continuation, fictitious_play
 from fastmfg._methods.by_class import keep_masses
 from fastmfg._methods.coarse_levels import Climb, climb
 from fastmfg._methods.few_states import solve_few
+from fastmfg._methods.interior.driver import solve_from_inside
+from fastmfg._methods.interior.start import cost_range
 from fastmfg._methods.monitor import Monitor, OutOfIterations
 from fastmfg._methods.monotone.driver import solve_by_flow
 from fastmfg._methods.monotone.in_time import TimeFlow
@@ -51,8 +54,9 @@ from fastmfg._problems.classes import Classes
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.economy import EconomyProblem
 from fastmfg._problems.equations import TerminalEquations
-from fastmfg._problems.in_time import TerminalProblem
+from fastmfg._problems.in_time import TerminalProblem, TimeProblem
 from fastmfg._problems.planning import PlanningEquations, PlanningProblem
+from fastmfg._problems.protocol import Problem
 from fastmfg._problems.reachability import describe_components, explain_failed_plan
 from fastmfg._problems.ringing import rings
 from fastmfg._problems.schemes import DAMPED_STEPS, TimeMesh
@@ -67,6 +71,10 @@ METHODS = ("auto", "newton", "monotone")
 
 # Up to this many states, dense blocks that the compiler unrolls beat the general kernels.
 _FEW_STATES = 4
+# The interior-point method takes about this many steps, so Newton's method gets no more.
+_NEWTON_STEPS = 15
+# Up to this many states, it costs little to try Newton's method first.
+_SMALL_GAME = 100
 # After a stall, a coarse grid is solved to this tolerance, about the error of interpolation.
 _COARSE_TOL = 1e-4
 # The coarse grids' errors add up in the start, which should be within the tolerance if it can.
@@ -104,7 +112,7 @@ def solve_in_time(problem: TerminalProblem, options: Options, monitor: Monitor) 
 
 
 def _terminal_newton() -> SetUp[TerminalProblem]:
-    choose = _Escalation(_Linear.SWEEPS)
+    choose = _Escalation(sweeps_serve=True)
 
     def set_up(
         level: TerminalProblem, workspace: Workspace, monitor: Monitor
@@ -116,7 +124,7 @@ def _terminal_newton() -> SetUp[TerminalProblem]:
 
 def solve_planning(problem: PlanningProblem, options: Options, monitor: Monitor) -> Outcome:
     _refuse_prices(problem.game, "planning")
-    choose = _Escalation(_Linear.COUPLED)  # plain sweeps cannot find the last u
+    choose = _Escalation(sweeps_serve=False)  # plain sweeps cannot find the last u
 
     def set_up(level: PlanningProblem, workspace: Workspace, monitor: Monitor) -> PlanningNewton:
         return PlanningNewton(level, PlanningEquations(level, workspace), monitor, choose)
@@ -201,21 +209,25 @@ def _newton(
             return True
         return patient and _Stall(solver, state, None, max(options.tol, _COARSE_TOL)).overcome()
 
+    def hurried(level: P, workspace: Workspace, monitor: Monitor) -> Iteration[P]:
+        solver = set_up(level, workspace, monitor)
+        if patient and level.game.lagrangian():
+            solver.most_steps = _NEWTON_STEPS
+        return solver
+
     workspace, tol, guess = Workspace(), options.tol, options.guess
     levels = functools.cache(problem.game.coarse_levels)
+    inside = patient and guess is None and _starts_inside(problem, levels)
     start, refused = (
-        climb(problem, levels(), set_up, solve_coarse, workspace, monitor)
-        if guess is None
-        else Climb(guess.copy())
+        climb(problem, levels(), hurried, solve_coarse, workspace, monitor)
+        if guess is None and not inside
+        else Climb(None if guess is None else guess.copy())
     )
-    solver = set_up(problem, workspace, monitor)
+    solver = hurried(problem, workspace, monitor)
     solver.offer(levels)
-    state = solver.cold_start() if start is None else start
+    state = problem.cold_start() if inside else solver.cold_start() if start is None else start
     monitor.latest = lambda: state
-    stall, reason = (
-        _Stall(solver, state, guess, tol),
-        "Newton's method stalled, and no remedy helped",
-    )
+    stall, reason = _Stall(solver, state, guess, tol), ""
     try:
         if guess is not None:
             with contextlib.suppress(CostError):
@@ -225,6 +237,8 @@ def _newton(
         # No other method moves prices.
         if choices and choices.prices.names:
             patient, reason = False, "the search for prices that clear the markets stalled"
+        elif inside:
+            stall.try_interior()
         elif not solver.verdict.converged:
             solver.solve(state, Deformation(), tol)
         # If a cost defeated every remedy on a coarse grid, they would only take longer here.
@@ -240,8 +254,22 @@ def _newton(
     if not solver.verdict.converged:
         solver.measure(state, Deformation(mixing=stall.mixing))
         solver.examine(state, tol)
+        reason = reason or stall.advice()
     refusal = solver.cost_error if monitor.iterations < monitor.limit else None
     return Outcome(state, solver.verdict, reason, stall.mixing, refusal=refusal)
+
+
+def _starts_inside(problem: Problem, levels: Callable[[], list[CoarseLevel]]) -> bool:
+    """Whether Newton's method would probably stall, and at a cost that shows."""
+    game, form = problem.game, problem.game.lagrangian()
+    if form is None or (isinstance(problem, TimeProblem) and problem.mesh.scheme != "implicit"):
+        return False
+    planning = isinstance(problem, PlanningProblem)
+    if isinstance(problem, PlanningProblem) and not problem.target.all():
+        return True
+    base, mobility, cap, _ = form.quadratic
+    kinked = cap is not None or ((mobility > 0) & (base == 0)).any()
+    return game.space.size > _SMALL_GAME and (planning or kinked) and not levels()
 
 
 @dataclass
@@ -253,6 +281,24 @@ class _Stall(Generic[P]):
     guess: Floats | None
     tol: float
     mixing: Mixing | None = None
+    _tried_interior: bool = False
+
+    def try_interior(self) -> None:
+        self._tried_interior = True
+        with contextlib.suppress(CostError):
+            solve_from_inside(self.solver, self.state, self.tol)
+
+    def advice(self) -> str:
+        if _is_convex(self.solver.problem, self.state):
+            return (
+                "the interior-point method stalled, as when u outgrows double precision; raise "
+                "tol, narrow the range of the costs, or add a little viscosity or base rate"
+            )
+        return (
+            "no method reached an equilibrium, and the game may not be monotone (see "
+            "fastmfg.check); pass the solution of a game with weaker interaction, more viscosity "
+            "or a shorter horizon as guess"
+        )
 
     def overcome(self) -> bool:
         solver, stalled, residual = self.solver, self.state.copy(), self.solver.residual
@@ -279,30 +325,29 @@ class _Stall(Generic[P]):
         # Near a solution, what is left is often only u where hardly anybody is.
         if solver.residual < LINEAR:
             yield "a best response", self._respond_best
-        # Where costs are huge or h is far from quadratic, a flat u is a poor start. A guess gets
-        # more rounds: it may be there to choose among equilibria, and continuation forgets it.
-        yield (
-            "a start from fictitious play",
-            lambda: self._play((1, 3) if self.guess is None else (3, 10)),
-        )
-        if solver.problem.game.continuous:
-            paths = [continuation.interior, continuation.viscous, continuation.indifferent]
-        else:
+        # A guess may be there to choose among equilibria, and the other remedies forget it.
+        if self.guess is not None:
+            yield "fictitious play from the guess", lambda: self._play((3, 10))
+        # Where costs are huge or h is far from quadratic, a flat u is a poor start.
+        flat_is_poor = not solver.problem.game.continuous or cost_range(solver.problem).huge
+        if self.guess is None and flat_is_poor:
+            yield "a start from best responses", lambda: self._play((1, 3))
+        if not solver.problem.game.continuous:
             # Where rates jump, no pure policy need be an equilibrium.
             yield "mixing actions", self._mix
-            paths = [continuation.viscous, continuation.barred]
         # With little diffusion, a Newton step moves a front by only one state.
-        for path in paths:
-            yield (
-                f"{path.__name__} continuation",
-                functools.partial(continuation.follow, solver, state, path, tol),
-            )
+        if not self._tried_interior:
+            yield "the interior-point method", self.try_interior
+        # Continuation would have to meet the same target from its first game on.
+        if isinstance(solver.problem, PlanningProblem) and _is_convex(solver.problem, state):
+            return
+        yield "continuation", lambda: continuation.follow(solver, state, tol)
         # In a game that is not monotone, continuation can run into a fold.
         self.guess = None
         yield "long fictitious play", lambda: self._play((1, 3, 10, 30, 100))
 
     def _respond_best(self) -> None:
-        self.solver.play(self.state, 0.0)
+        self.solver.respond_best(self.state)
         self.solver.solve(self.state, Deformation(), self.tol)
 
     def _play(self, stops: tuple[int, ...]) -> None:
@@ -314,6 +359,24 @@ class _Stall(Generic[P]):
         if mixing := problem.game.first_mixing(*problem.stages(self.state), problem.times):
             settled = mix_actions(self.solver, self.state, mixing, self.tol)
             self.mixing = settled if self.solver.verdict.converged else None
+
+
+def _is_convex(problem: Problem, state: Floats) -> bool:
+    """Whether the game seems to be a convex program, whose central path leads to its solution."""
+    game, form = problem.game, problem.game.lagrangian()
+    if form is None or form.congestion:
+        return False
+    if isinstance(problem, TimeProblem):
+        coupled = isinstance(problem, TerminalProblem) and problem.terminal_coupling
+        if coupled or problem.mesh.scheme != "implicit":
+            return False
+    elif game.discount:
+        return False
+    with contextlib.suppress(CostError):
+        u, theta = problem.stages(state)
+        terms = game.terms(Point(0 * u, theta, theta), problem.times, derivatives=True)
+        return terms.far is None and terms.slope.min() >= 0
+    return True
 
 
 def _by_scheme(problem: T, set_up: SetUp[T], options: Options, monitor: Monitor) -> Outcome:
@@ -354,6 +417,7 @@ def _by_scheme(problem: T, set_up: SetUp[T], options: Options, monitor: Monitor)
 class _Linear(enum.Enum):
     SWEEPS = "plain sweeps"
     COUPLED = "coupled sweeps"
+    MULTIGRID = "space-time multigrid"
     BANDED = "exact elimination"
 
 
@@ -361,7 +425,8 @@ class _Escalation:
     """Chooses the solver of Newton's linear systems, for all levels of one solve.
 
     Plain sweeps come first: in a monotone game with diffusion, their number does not depend on the
-    mesh. Where they are slow, a stronger and costlier solver takes over for the rest of the solve.
+    mesh. Where they are slow, a stronger and costlier solver takes over for the rest of the solve:
+    multigrid where it suits, and else coupled sweeps.
     """
 
     # Sweeps tried before asking what a stronger solver would cost, and the most ever spent on a
@@ -374,11 +439,12 @@ class _Escalation:
     # Up to this many states, elimination is cheaper than iterating on non-local terms.
     _SMALL = 8
 
-    def __init__(self, weakest: _Linear) -> None:
-        self._weakest = self._solver = weakest
-        self._size, self._patience = 0, self._PATIENCE
+    def __init__(self, sweeps_serve: bool) -> None:
+        self._sweeps_serve, self._solver = sweeps_serve, _Linear.SWEEPS
+        self._size, self._patience, self._hard = 0, self._PATIENCE, False
 
     def __call__(self, directions: Directions, request: Request) -> Direction:
+        self._hard = request.hard
         self._fit(directions)
         while True:
             before = self._solver, self._patience
@@ -393,48 +459,52 @@ class _Escalation:
             _log.info("Newton's steps now use %s, because %s", solver.value, why)
         self._solver = solver
 
+    def _stronger(self, directions: Directions) -> _Linear:
+        """What can take over from plain sweeps; they themselves if nothing fits."""
+        if directions.suits_multigrid(self._hard):
+            return _Linear.MULTIGRID
+        return _Linear.COUPLED if not self._sweeps_serve or directions.pattern() else _Linear.SWEEPS
+
     def _fit(self, directions: Directions) -> None:
         """Keep the last level's solver, as far as this level's size allows."""
         size, local = directions.equations.links.size, not directions.equations.terms.far
         if size != self._size:
             self._size, self._patience = size, self._PATIENCE
-        sweeps_serve = local and self._weakest is _Linear.SWEEPS
-        if size <= self._SMALL and not sweeps_serve and directions.fits_banded():
+        if size <= self._SMALL and not (local and self._sweeps_serve) and directions.fits_banded():
             self._use(_Linear.BANDED, "there are few states")
         elif self._solver is _Linear.BANDED and directions.fits_banded():
             return
-        elif self._solver is not self._weakest:
-            self._use(
-                _Linear.COUPLED if directions.pattern() else self._weakest, "nothing stronger fits"
-            )
+        elif self._hard or not self._sweeps_serve or self._solver is not _Linear.SWEEPS:
+            self._use(self._stronger(directions), "that suits this problem and its size")
 
     def _attempt(self, directions: Directions, request: Request) -> Direction:
         """Use the current solver, and move on to the next if it falls short."""
         if self._solver is _Linear.BANDED:
             return directions.by_elimination(request)
-        if self._solver is _Linear.COUPLED:
+        if self._solver is _Linear.SWEEPS:
+            far = request.residual > self._FAR
+            limit = min(self._patience, self._FAR_PATIENCE) if far else self._patience
+            step, reduction = directions.by_sweeps(request, limit)
+            if not reduction <= request.rtol:
+                self._escalate(
+                    directions, limit * math.log(request.rtol) / np.log(min(0.99, reduction))
+                )
+            return step, reduction
+        if self._solver is _Linear.MULTIGRID:
+            step, reduction = directions.by_multigrid(request)
+        else:
             limit = self._COUPLED_PATIENCE if directions.fits_banded() else self._MOST_COUPLED
             step, reduction = directions.by_coupled_sweeps(request, limit)
-            if not reduction <= max(request.rtol, self._USABLE) and directions.fits_banded():
-                self._use(_Linear.BANDED, "coupled sweeps are slow")
-            return step, reduction
-        far = request.residual > self._FAR
-        limit = min(self._patience, self._FAR_PATIENCE) if far else self._patience
-        step, reduction = directions.by_sweeps(request, limit)
-        if not reduction <= request.rtol:
-            self._escalate(
-                directions, limit * math.log(request.rtol) / np.log(min(0.99, reduction))
-            )
+        if not reduction <= max(request.rtol, self._USABLE) and directions.fits_banded():
+            self._use(_Linear.BANDED, f"{self._solver.value} left too much of the residual")
         return step, reduction
 
     def _escalate(self, directions: Directions, expected_sweeps: float) -> None:
         """Sweeps ran out of patience: change the solver, or give them more."""
         again, self._patience = self._patience > self._PATIENCE, self._MOST_SWEEPS
-        if directions.equations.terms.far and directions.fits_banded():
-            self._use(_Linear.BANDED, "sweeps are slow on the non-local terms")
-        elif (price := directions.price_of_coupled_sweeps()) is None:
+        if (stronger := self._stronger(directions)) is _Linear.SWEEPS:
             _log.info("sweeps are slow, but no stronger solver fits")
-        elif again or expected_sweeps > price:
-            self._use(_Linear.COUPLED, "plain sweeps are slow")
+        elif again or expected_sweeps > (price := directions.price_of_stronger_solver()):
+            self._use(stronger, "plain sweeps are slow")
         else:
             self._patience = int(price)

@@ -16,14 +16,6 @@ class Deformation:
     reaction: float = 1.0
     #: Every edge gets this multiple of its typical rate as a base rate: viscosity, on a grid.
     stirring: float = 0.0
-    #: The width over which kinks in the rates are smoothed.
-    smoothing: float = 0.0
-    #: In a stationary game, the weight of the terms that keep every θ positive and u bounded.
-    barrier: float = 0.0
-    #: In planning, the mass that may remain where the target is empty.
-    stragglers: float = 0.0
-    #: In planning, how far the last θ may exceed the target per unit of terminal cost.
-    lenience: float = 0.0
     #: How players mix actions, in a game whose rates jump.
     mixing: Mixing | None = None
 
@@ -41,9 +33,7 @@ class Deformation:
         self, game: DiscreteGame, terms: Terms, u: Floats, theta: Floats, derivatives: bool = True
     ) -> None:
         """Fill `terms` for the deformed game."""
-        game.evaluate(
-            terms, Point(u, self.seen(theta), theta, self.smoothing, self.mixing), derivatives
-        )
+        game.evaluate(terms, Point(u, self.seen(theta), theta, self.mixing), derivatives)
         if self.mixing and not self.mixing.charged:  # the mixture is given, and does not follow u
             clear(terms.curvature)
             terms.cross = None

@@ -27,6 +27,8 @@ class Equations(abc.ABC):
     missed = 0.0
     #: Whether that condition gives the last u outright.
     fixed_end = False
+    #: The derivative of a terminal cost that is elementwise in θ.
+    terminal_slope: Floats | float = 0.0
 
     def __init__(self, problem: TimeProblem, workspace: Workspace) -> None:
         self.problem, self.workspace = problem, workspace
@@ -51,6 +53,10 @@ class Equations(abc.ABC):
         """The last row of the Jacobian, along a change of the last u and θ."""
 
     @abc.abstractmethod
+    def end_diagonal(self) -> tuple[Floats | float, Floats | float]:
+        """The weights of δu and δθ in that row, as far as they stay within each state."""
+
+    @abc.abstractmethod
     def prepare_sweep(self, value_rows: Floats) -> None:
         """Make the last of these rows one that a backward sweep can start from."""
 
@@ -61,6 +67,14 @@ class Equations(abc.ABC):
         """Fill `residual`, and `terms` but for h and the flow."""
         path, terms = self._path(state), self.terms
         deformation.evaluate(self.problem.game, terms, path.stage_u, path.stage_theta, derivatives)
+        self._assemble(path, deformation)
+
+    def assemble(self, state: Floats) -> None:
+        """Fill `residual` from `terms` that a method has filled itself."""
+        self._assemble(self._path(state), Deformation())
+
+    def _assemble(self, path: equations.Path, deformation: Deformation) -> None:
+        terms = self.terms
         run(equations.residuals, path.u.size, self._scheme, path, self.inflow, terms.h, terms.flow)
         self.residual[1, 0] = 0.0
         self.residual[0, -1] = self._end_defect(path.u[-1], path.theta[-1], deformation)
@@ -130,19 +144,32 @@ class TerminalEquations(Equations):
         cost = coupling(deformation.seen(last_theta[None]))
         end = self.mesh.t[-1:]
         refuse_values(np.isfinite(cost), cost, "terminal_coupling", problem.game.space, end)
-        self._terminal_response = directional_derivative(
-            lambda theta: coupling(deformation.seen(theta)), last_theta[None]
-        )
+        slope = problem.terminal_coupling.slope(deformation.seen(last_theta))
+        if slope is None:
+            self._terminal_response = directional_derivative(
+                lambda theta: coupling(deformation.seen(theta)), last_theta[None]
+            )
+        else:
+            if exits := problem.game.exits:
+                slope[exits.states] = 0.0
+            self.terminal_slope = deformation.reaction * slope
         return problem.terminal + cost[0]
 
     def _end_defect(self, u: Floats, theta: Floats, deformation: Deformation) -> Floats:
         return u - self.terminal_cost(theta, deformation)
 
     def _end_response(self, theta: Floats) -> Floats | float:
-        return self._terminal_response(theta[None])[0] if self._terminal_response else 0.0
+        return (
+            self._terminal_response(theta[None])[0]
+            if self._terminal_response
+            else self.terminal_slope * theta
+        )
 
     def _end_change(self, u: Floats, theta: Floats) -> Floats:
         return u - self._end_response(theta)
+
+    def end_diagonal(self) -> tuple[Floats | float, Floats | float]:
+        return 1.0, -self.terminal_slope
 
     def prepare_sweep(self, value_rows: Floats) -> None:
         """It is the defect of the last u already."""

@@ -11,22 +11,28 @@ from fastmfg._problems.equations import Equations
 from fastmfg._problems.in_time import TerminalProblem, TimeProblem
 from fastmfg.kernels.jit import Floats
 
-# The share of the tolerance that may be spent on mass where the target is empty, and the share of
-# that which lifts its thinnest tails.
-_SLACK, _LIFT = 0.5, 0.2
-# On the way, stragglers count against this many times the number that is allowed.
-_STRAGGLER_SIZE = 1000
+# Thin tails of the target are lifted by a total of this share of the tolerance.
+_LIFT = 0.1
+# The share of the tolerance that stragglers may take up.
+_STRAGGLERS = 0.3
+#: A give that holds u where it is.
+HELD = 1e20
 
 
 @dataclass(frozen=True)
 class PlanningProblem(TimeProblem):
     target: Floats
-    #: The mass that may remain where the target is empty.
+    #: The error in the last θ that the tolerance allows.
     slack: float = 0.0
+
+    @property
+    def most_stragglers(self) -> float:
+        """The mass that methods should leave in a state where the target is empty."""
+        return _STRAGGLERS * self.slack
 
     def loosened(self, tol: float) -> Self:
         """Tails far below the tolerance would only make the terminal cost steep."""
-        slack = _SLACK * tol * self.target.max()
+        slack = tol * self.target.max()
         least = _LIFT * slack / len(self.target)
         target = np.where(self.target > 0, np.maximum(self.target, least), 0.0)
         return replace(self, target=target / target.sum(), slack=slack)
@@ -35,6 +41,11 @@ class PlanningProblem(TimeProblem):
         share = (self.mesh.t / self.mesh.horizon)[:, None]
         theta = 0.5 * (self.even_crowd() + (1 - share) * self.initial + share * self.target)
         return self.state(np.zeros(len(self.target)), theta)
+
+    def recentre(self, state: Floats) -> None:
+        """A constant in the last u changes nothing: keep u small where the players are."""
+        level = (state[0, -1] * self.target).sum()
+        state[0] -= self.mesh.fading(self.game.discount)[:, None] * level
 
     def coarsened(self, level: CoarseLevel) -> Self:
         initial, target = level.gather(self.initial), level.gather(self.target)
@@ -50,29 +61,23 @@ class PlanningEquations(Equations):
     problem: PlanningProblem
     #: The last row of the Jacobian is δθ - give · δu. A method may set it, to hold u back.
     give: Floats | float = 0.0
-    #: How far the deformed game lets θ exceed the target, per unit of terminal cost.
-    penalty = 0.0
 
     def _end_defect(self, u: Floats, theta: Floats, deformation: Deformation) -> Floats:
-        """No finite cost empties a state. So the states that the target leaves empty share one
-        terminal cost, which is raised until only a few stragglers remain in them."""
+        """No finite cost empties a state. Those that the target leaves empty keep a few
+        stragglers, whom the others lack."""
         target, empty = self.problem.target, self.problem.target == 0
-        stragglers = min(theta[empty].sum(), self.problem.slack + deformation.stragglers)
-        self.penalty = deformation.lenience / len(theta)
-        miss = np.where(empty, 0.0, theta - ((1 - stragglers) * target + self.penalty * u))
-        excess = theta[empty].max(initial=0.0) / target.max()
-        if deformation.lenience:
-            excess = 0.0
-        elif deformation.stragglers:
-            excess = (theta[empty].sum() - stragglers) / (_STRAGGLER_SIZE * deformation.stragglers)
-        self.missed = float(max(np.abs(miss).max() / target.max(), excess))
-        return miss
+        self.missed = float(np.abs(theta - target).max() / target.max())
+        kept = np.minimum(theta, self.problem.most_stragglers) * empty
+        return theta - kept - (1 - kept.sum()) * target
 
     def _end_response(self, theta: Floats) -> float:
         return 0.0
 
     def _end_change(self, u: Floats, theta: Floats) -> Floats:
         return theta - self.give * u
+
+    def end_diagonal(self) -> tuple[Floats | float, Floats | float]:
+        return -self.give, 1.0
 
     def prepare_sweep(self, value_rows: Floats) -> None:
         """Sweeps hold the last u as it is."""

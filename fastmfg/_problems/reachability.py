@@ -62,8 +62,8 @@ def explain_failed_plan(problem: PlanningProblem, state: Floats) -> str:
                 )
     if not problem.target.all():
         return (
-            "the solver stalled. No finite cost empties a state, so it may help to give the "
-            "target a little mass everywhere"
+            "the solver stalled. No finite cost empties a state, so it may help to raise tol, or "
+            "to give the target a little mass everywhere"
         )
     return ""
 

@@ -12,6 +12,7 @@ from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.schemes import TimeMesh
 from fastmfg._problems.stationary import NO_TIME, StationaryProblem
 from fastmfg._support.vectors import Workspace
+from fastmfg.kernels import operators
 from fastmfg.kernels.jit import Floats
 
 
@@ -25,7 +26,7 @@ class StationaryEquations:
             self.links, NO_TIME, workspace, self.defect[:1], self.defect[1:]
         )
         self.sweeper = choose_sweeper(self.links, 1, workspace, "rest")
-        self.barrier, populations = 0.0, problem.populations
+        populations = problem.populations
         #: The k of each state's population, and each population's `StationaryProblem.throughput`.
         self.k, self.throughput = np.zeros(1), np.ones(len(populations.masses))
         self.sweep_count = 0
@@ -50,20 +51,17 @@ class StationaryEquations:
         self.least_costs = np.clip(1e-3 * largest, 1e-6 * self.least_cost, self.least_cost)
 
     def evaluate(self, state: Floats, deformation: Deformation, derivatives: bool = True) -> None:
-        game, (u, theta), (value, flow) = self.game, state[:, 0], self.defect
-        deformation.evaluate(game, self.terms, state[0], state[1], derivatives)
+        deformation.evaluate(self.game, self.terms, state[0], state[1], derivatives)
+        self.assemble(state)
+
+    def assemble(self, state: Floats) -> None:
+        """Fill `defect` from `terms`."""
+        game, theta, (value, flow) = self.game, state[1, 0], self.defect
         if game.discount:
             value -= game.discount * self.problem.centred(state)
         if (populations := self.problem.populations).closed.any():
             self.k = populations.level(populations.means(value, theta))
             value -= self.k
-        self.barrier = deformation.barrier / len(u)
-        if self.barrier:
-            flow -= self.barrier * u
-            flow[self.problem.deserted] = 0.0
-            # Under θ, the barrier's share of h - ρu averages to this.
-            inhabited = populations.sums(~self.problem.deserted)
-            value += populations.level(self.barrier * inhabited / populations.masses)
         if game.exits and game.inflow is not None:
             self.throughput = self.problem.throughput(flow)
             flow += game.inflow
@@ -79,22 +77,31 @@ class StationaryEquations:
         self.u_size = self.cost_size / self.pace
 
     def complementarity(self, theta: Floats, scale: Floats | float) -> tuple[Floats, Floats]:
-        """min(h - ρu - k, scale θ), and its derivative in the first argument.
-
-        With a barrier it is smoothed, and vanishes where the two defects' product is the barrier.
-        """
+        """min(h - ρu - k, scale θ), and its derivative in the first argument."""
         value, mass = self.defect[0], scale * theta
-        if not self.barrier:  # in the other populations h - ρu = k holds even where nobody is
-            mass = np.where(
-                self.problem.populations.spread(self.problem.weak_populations), mass, np.inf
-            )
-        least, slope = np.minimum(value, mass), (value <= mass).astype(float)
-        if self.barrier:
-            gap, lift = mass - value, self.barrier * scale
-            root = np.sqrt(gap**2 + 4 * lift)
-            tail = 2 * lift / (root + np.abs(gap)) * ~self.problem.deserted
-            least, slope = least - tail, np.where(gap > 0, 1 - tail / root, tail / root)
-        return least, slope
+        # In the other populations h - ρu = k holds even where nobody is.
+        mass = np.where(
+            self.problem.populations.spread(self.problem.weak_populations), mass, np.inf
+        )
+        return np.minimum(value, mass), (value <= mass).astype(float)
+
+    def jacobian(self, x: Floats) -> Floats:
+        """The change of -`defect` along (δu, δθ), without the terms of `slope`, ρ and k."""
+        terms, links, u, theta = self.terms, self.links, x[:1], x[1:]
+        out = np.zeros(x.shape)
+        value, flow = out[:1], out[1:]
+        links.apply(operators.generator, terms.rates, u, -1.0, value)
+        links.apply(operators.transport, terms.rates, theta, -1.0, flow)
+        links.apply(operators.laplacian, terms.curvature, u, 1.0, flow)
+        if terms.crowding is not None:
+            links.apply(operators.transport, terms.crowding, theta, -1.0, flow)
+        if terms.cross:
+            flow -= terms.cross(u)
+        if terms.far:
+            h, far_flow = terms.far(theta)
+            value -= h
+            flow -= 0.0 if far_flow is None else far_flow
+        return out
 
     def factor(self, shift: float) -> None:
         """Prepare `sweep` to invert shift - Q and its transpose."""

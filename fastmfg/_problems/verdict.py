@@ -366,7 +366,7 @@ class StationaryJudge(Judge):
         self._theta_size = populations.spread(np.maximum(populations.maxima(np.abs(theta)), 1e-100))
         self._costs, self._least = self._local_costs(u, theta)
         self._value = equations.defect[0].copy()
-        if self._problem.weak or equations.barrier:
+        if self._problem.weak:
             self._value = equations.complementarity(theta, self._least / self._theta_size)[0]
         equations.factor(equations.pace)
         equations.sweep_count += 1

@@ -102,7 +102,7 @@ class Hamiltonian:
     def fill(self, terms: Terms, trial: Trial, mode: int = custom.VALUES) -> Terms:
         if self._address is None:
             self._address = self._compile(self.params.ndim)
-        (u, theta, mass, _, mixing), steps = trial.at, len(terms.times)
+        (u, theta, mass, mixing), steps = trial.at, len(terms.times)
         work = 4 * steps * (len(self.slots) + self.space.size)
         if "cleared" not in terms.memo:  # rates of edges that do not exist are never written
             terms.memo["cleared"] = True

@@ -1,6 +1,7 @@
-"""Three ways to solve the linear system of one Newton step, and what each would cost."""
+"""The ways to solve the linear system of one Newton step, and what each would cost."""
 
 import contextlib
+import functools
 import logging
 import math
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from fastmfg._linear.choice import SPARE_MEMORY
 from fastmfg._linear.orthomin import orthomin
 from fastmfg._linear.pattern import Pattern, full_pattern
 from fastmfg._methods.newton.coupled_sweeps import coupled_sweeps
+from fastmfg._methods.newton.multigrid import MultigridSteps, Sizes, value_sizes
 from fastmfg._methods.newton.two_grid import CoarseCorrection
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.in_time import TerminalProblem
@@ -39,6 +41,12 @@ _BANDED_WORK, _GRID_WORK, _GRAPH_WORK = 1e9, 3e9, 3e8
 _LINEAR_WORK, _LINEAR_ENTRIES = 50, 60
 # Coupled sweeps take about this many iterations.
 _COUPLED_ITERATIONS = 20
+# Pairs of sweeps that cost as much as a step by multigrid.
+_MULTIGRID_PRICE = 60
+# A cost below this share of u does not show in the verdict.
+_NO_STAKE = 1e-9
+# Even an empty state counts as this share of a full one.
+_LEAST_SHARE = 1e-12
 
 
 class Request(NamedTuple):
@@ -48,6 +56,8 @@ class Request(NamedTuple):
     deformation: Deformation
     rtol: float
     residual: float
+    #: Whether the game is known to be one that sweeps serve badly.
+    hard: bool
 
 
 class Directions:
@@ -61,6 +71,11 @@ class Directions:
         _, nodes, size = self.equations.problem.shape
         return banded_memory(nodes, size) <= SPARE_MEMORY and nodes * size**3 <= _BANDED_WORK
 
+    def suits_multigrid(self, hard: bool) -> bool:
+        """It needs the implicit scheme. On a line, coupled sweeps are cheaper while they serve."""
+        links = self.equations.links
+        return self.equations.mesh.scheme == "implicit" and (hard or len(links.lattice or ()) != 1)
+
     def pattern(self) -> Pattern | None:
         """The pattern of every step's coupled factors, if they are affordable."""
         links, steps = self.equations.links, self.equations.mesh.size
@@ -71,11 +86,11 @@ class Directions:
         work = max(_LINEAR_WORK * graph, most_work / steps)
         return full_pattern(links, work, min(entries, _LINEAR_ENTRIES * graph))
 
-    def price_of_coupled_sweeps(self) -> float | None:
-        """What they would cost for one step, in pairs of plain sweeps; None if they do not fit."""
-        if (pattern := self.pattern()) is None:
-            return None
+    def price_of_stronger_solver(self) -> float:
+        """What multigrid or coupled sweeps would cost for one step, in pairs of plain sweeps."""
         links = self.equations.links
+        if self.suits_multigrid(hard=False) or (pattern := self.pattern()) is None:
+            return _MULTIGRID_PRICE
         graph = links.size + links.count
         price = _COUPLED_ITERATIONS * (5 + 0.3 * pattern.entries / graph) + pattern.work / graph / 8
         # In a large problem on a line, whose plain sweeps are lean, memory counts too.
@@ -91,6 +106,35 @@ class Directions:
         self.equations.evaluate(request.state, request.deformation)
         x = solve_banded(self.equations.jacobian, self.equations.residual)
         return (x[0], x[1]), 0.0
+
+    @functools.cached_property
+    def multigrid(self) -> MultigridSteps:
+        return MultigridSteps(self.sweeps)
+
+    def by_multigrid(self, request: Request) -> Direction:
+        """A Krylov method around a cycle that solves for u and θ together in all time steps."""
+        equations, state = self.equations, request.state
+        equations.evaluate(state, request.deformation)
+        x, reduction = self.multigrid.solve(state, self._sizes(state), request.rtol)
+        # The cycle heeds u as far as players are there. A backward sweep sees to the rest.
+        left = self.workspace.take("image", *x.shape)
+        equations.jacobian(x, left)
+        combine(1.0, equations.residual[0], -1.0, left[0])
+        equations.prepare_sweep(left[0])
+        self.sweeps.backward.sweep(left[0], False)
+        combine(1.0, left[0], 1.0, x[0])
+        return (x[0], x[1]), reduction
+
+    def _sizes(self, state: Floats) -> Sizes:
+        """θ counts against its peak, or against less where a cost such as ln θ depends on it."""
+        equations, theta, peak = self.equations, state[1], self._judge.theta_size[:, None]
+        u_sizes, slopes = value_sizes(state, equations.mesh), np.zeros(theta.shape)
+        np.multiply(np.abs(equations.terms.slope), equations.mesh.horizon, out=slopes[1:])
+        slopes[-1] += np.abs(equations.terminal_slope)
+        slopes /= u_sizes
+        steepest = slopes.max(where=slopes * theta > _NO_STAKE, initial=_NO_STAKE)
+        sizes = np.minimum(np.maximum(theta, 1 / steepest), peak)
+        return Sizes(u_sizes, sizes, np.sqrt(theta / sizes + _LEAST_SHARE))
 
     def _weights(self) -> Floats:
         """Krylov methods weigh u and θ as the convergence test does."""

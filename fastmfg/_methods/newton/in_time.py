@@ -92,8 +92,11 @@ class TimeNewton(Iteration[T]):
         elif flat_theta and not flat_u:
             follow_rates(self.sweeps, state, Deformation(), _GUESS_TOL)
 
-    def play(self, state: Floats, share: float) -> None:
+    def respond_best(self, state: Floats) -> None:
         respond_best(self.sweeps, state, Deformation(), _PLAY_TOL)
+
+    def play(self, state: Floats, share: float) -> None:
+        self.respond_best(state)
         crowd = state[1].copy()
         follow_rates(self.sweeps, state, Deformation(), _PLAY_TOL)
         combine(1 - share, crowd, share, state[1])
@@ -114,11 +117,14 @@ class TimeNewton(Iteration[T]):
         best, idle = error, 0
         seen: list[float] = []
         while error > tol:
-            if idle >= patience or error == math.inf or error > _HOPELESS * max(best, 1.0):
+            far = error > LINEAR and len(seen) >= self.most_steps
+            if idle >= patience or far or error == math.inf or error > _HOPELESS * max(best, 1.0):
                 self._stalls += 1
                 return False
             self.monitor.before_step()
-            request = Request(state, deformation, self._linear_tolerance(error, tol, idle), error)
+            request = Request(
+                state, deformation, self._linear_tolerance(error, tol, idle), error, self.polishing
+            )
             step, reduction = self._find(request)
             if not (reduction < _USELESS and all(np.isfinite(peaks(x)).all() for x in step)):
                 return False

@@ -41,6 +41,10 @@ class Iteration(abc.ABC, Generic[P]):
         self.cost_error: CostError | None = None
         #: Whether only rounding errors keep the residual above the tolerance.
         self.at_rounding = False
+        #: The most steps that one solve takes above the residual `LINEAR`.
+        self.most_steps = math.inf
+        #: Whether the state comes from the interior-point method, and so is hard but near.
+        self.polishing = False
 
     @property
     @abc.abstractmethod
@@ -60,6 +64,10 @@ class Iteration(abc.ABC, Generic[P]):
 
         With `gain`, it is enough that the residual shrinks by that factor.
         """
+
+    @abc.abstractmethod
+    def respond_best(self, state: Floats) -> None:
+        """Replace u by the value of the best response to θ."""
 
     @abc.abstractmethod
     def play(self, state: Floats, share: float) -> None:

@@ -7,16 +7,17 @@ from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.newton.coupled_sweeps import coupled_planning_sweeps, planning_sweeps
 from fastmfg._methods.newton.directions import Choose, Directions, Request, Step
 from fastmfg._methods.newton.in_time import TimeNewton
-from fastmfg._problems.planning import PlanningEquations, PlanningProblem
+from fastmfg._methods.newton.multigrid import value_sizes
+from fastmfg._problems.planning import HELD, PlanningEquations, PlanningProblem
 from fastmfg.kernels.jit import Floats
 
-# Levels of the last u are nearly free, and they dominate the norm of the linear residual. So it is
-# driven to rounding, where that is cheap or after a stall.
+# Levels of the last u are nearly free, and they dominate the norm that coupled sweeps reduce. So
+# the residual is driven to rounding, where that is cheap or after a stall.
 _EXACT_RTOL, _CHEAP_STATES = 1e-10, 512
 # The proximal term's weight, relative to θ / u and to the residual.
-_SOFTNESS = 1e-4
-# A give that holds u where it is.
-_HELD = 1e20
+_SOFTNESS, _LEAST_DISTANCE = 1e-4, 1e-3
+# The shares of the tolerance, and of the present miss, below which a mass does not matter.
+_NEGLIGIBLE, _WITHIN = 0.01, 0.3
 # In a plane of more states, plain sweeps serve all steps but the last better than coupled ones.
 _LARGE_PLANE = 1024
 
@@ -38,7 +39,8 @@ class PlanningNewton(TimeNewton[PlanningProblem]):
         return self.problem.cold_start()
 
     def _linear_tolerance(self, error: float, tol: float, idle: int) -> float:
-        if self._stalls or self.problem.shape[2] <= _CHEAP_STATES:
+        by_sweeps = not self.directions.suits_multigrid(self.polishing)
+        if by_sweeps and (self._stalls or self.problem.shape[2] <= _CHEAP_STATES):
             return _EXACT_RTOL
         return super()._linear_tolerance(error, tol, idle)
 
@@ -48,19 +50,22 @@ class PlanningNewton(TimeNewton[PlanningProblem]):
 
     def _give(self, state: Floats) -> Floats:
         """A proximal term on the last u, which vanishes with the residual."""
-        target = self.problem.target
-        stragglers = state[1, -1, target == 0].sum()
-        distance = min(max(self.residual, 1e-6), max(stragglers, 1e-12) if stragglers else 1.0)
-        softness = _SOFTNESS * distance / max(np.abs(state[0, -1]).max(), 1e-2)
-        give = softness * (state[1, -1] + target) + self.equations.penalty
-        return np.where(target > 0, give, _HELD)
+        problem, theta = self.problem, state[1, -1]
+        softness = _SOFTNESS * min(max(self.residual, _LEAST_DISTANCE), 1.0)
+        # States whose mass is within the error need not, and should not, chase their target.
+        error = self.equations.missed * problem.target.max() if self.polishing else 0.0
+        give = softness * (theta + problem.target) + max(
+            _NEGLIGIBLE * problem.slack, _WITHIN * error
+        )
+        return np.where(
+            (problem.target > 0) | (theta > problem.most_stragglers),
+            give / value_sizes(state, problem.mesh)[-1],
+            HELD,
+        )
 
     def _move(self, state: Floats, step: Step) -> None:
         super()._move(state, step)
-        if not self.equations.penalty:
-            # A constant in the last u changes nothing: keep u small where the players are.
-            level = (state[0, -1] * self.problem.target).sum()
-            state[0] -= self.problem.mesh.fading(self.problem.game.discount)[:, None] * level
+        self.problem.recentre(state)
 
 
 class _PlanningDirections(Directions):

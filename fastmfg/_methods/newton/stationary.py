@@ -56,6 +56,9 @@ class StationaryNewton(Iteration[StationaryProblem]):
     def complete_guess(self, state: Floats) -> None:
         self._centre(state)
 
+    def respond_best(self, state: Floats) -> None:
+        self.equations.respond_best(state)
+
     def play(self, state: Floats, share: float) -> None:
         equations, theta = self.equations, state[1, 0]
         equations.respond_best(state)
@@ -83,9 +86,10 @@ class StationaryNewton(Iteration[StationaryProblem]):
         self.problem.impose_data(state)
         best = self._grade(state, deformation, tol)
         tol = max(tol, min(gain * best, LINEAR))
-        caution, idle, extra, moved = 1.0, 0, 0, 0.0
+        caution, idle, extra, moved, first = 1.0, 0, 0, 0.0, self.steps
         while self.residual > tol or (moved > math.sqrt(tol) and extra < _MOST_EXTRA_STEPS):
-            if idle >= _SLOWNESS * patience or self.residual == math.inf:
+            far = self.residual > LINEAR and self.steps - first >= _SLOWNESS * self.most_steps
+            if idle >= _SLOWNESS * patience or far or self.residual == math.inf:
                 self.at_rounding = tol < best < _ROUNDING
                 return self.residual <= tol
             self.monitor.before_step()
@@ -111,7 +115,7 @@ class StationaryNewton(Iteration[StationaryProblem]):
                 caution = max(caution * change, _LEAST_CAUTION)
             self.monitor.after_step(self.verdict)
             best, idle = (self.residual, 0) if self.residual < PROGRESS * best else (best, idle + 1)
-        if self.problem.weak and not deformation.barrier:
+        if self.problem.weak:
             self._empty_the_costly(state, deformation, tol)
         return True
 
@@ -137,12 +141,11 @@ class StationaryNewton(Iteration[StationaryProblem]):
         # An entry may shrink tenfold, and faster once emptying it would hardly change the cost.
         stake = np.abs(equations.terms.slope[0] * theta) / equations.cost_size
         floor = np.clip(stake, _NO_STAKE, 0.1)
-        if self.problem.weak and not equations.barrier:
+        if self.problem.weak:
             floor[stake < _NO_STAKE] = 0.0
         np.maximum(theta + step[1], floor * theta, out=theta)
         self.problem.impose_data(state)
-        if not equations.barrier:
-            self._centre(state)
+        self._centre(state)
 
     def _centre(self, state: Floats) -> None:
         state[0, 0] = self.problem.centred(state)

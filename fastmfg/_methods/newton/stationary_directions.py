@@ -20,7 +20,6 @@ from fastmfg._linear.pattern import Pattern, bare_pattern, full_pattern
 from fastmfg._problems.stationary_equations import StationaryEquations
 from fastmfg._support.memory import available_memory
 from fastmfg._support.vectors import Workspace
-from fastmfg.kernels import operators
 from fastmfg.kernels.jit import Floats
 
 Preconditioner = Callable[[Floats], Floats]
@@ -79,10 +78,10 @@ class StationaryDirections:
         right = equations.defect.copy()
         self._shift, self._anchor, self._keep = damping * pace, 0.0, np.ones(len(theta))
         self._slope = equations.terms.slope[0].copy()
-        self._monotone = problem.weak or equations.barrier > 0
+        self._monotone = problem.weak
         if self._monotone or not equations.game.discount:
             # Without it, fluxes too small to matter would set the level of u in each well.
-            self._anchor = damping * pace * typical / equations.u_size + equations.barrier
+            self._anchor = damping * pace * typical / equations.u_size
         if self._monotone:
             self._shift *= 1e-6
             self._slope += damping * equations.cost_size / typical
@@ -106,20 +105,9 @@ class StationaryDirections:
 
     def _apply(self, x: Floats) -> Floats:
         equations = self.equations
-        terms, links, u, theta = equations.terms, equations.links, x[:1], x[1:]
-        out = x * np.array([[self._shift + equations.game.discount], [self._shift]])
-        value, flow = out[:1], out[1:]
-        links.apply(operators.generator, terms.rates, u, -1.0, value)
-        links.apply(operators.transport, terms.rates, theta, -1.0, flow)
-        links.apply(operators.laplacian, terms.curvature, u, 1.0, flow)
-        if terms.crowding is not None:
-            links.apply(operators.transport, terms.crowding, theta, -1.0, flow)
-        if terms.cross:
-            flow -= terms.cross(u)
-        if terms.far:
-            h, far_flow = terms.far(theta)
-            value -= h
-            flow -= 0.0 if far_flow is None else far_flow
+        out = equations.jacobian(x)
+        out += x * np.array([[self._shift + equations.game.discount], [self._shift]])
+        (u, theta), (value, flow) = x, out
         if self._monotone:
             value *= self._keep
         flow += self._anchor * u

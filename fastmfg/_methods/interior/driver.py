@@ -1,0 +1,69 @@
+"""The interior-point method as a whole: the central path, and Newton's method from its end."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from fastmfg._methods.interior.in_time import PlanningPath, TimePath
+from fastmfg._methods.interior.path import System, follow
+from fastmfg._methods.interior.start import starting_point
+from fastmfg._methods.interior.stationary import StationaryPath
+from fastmfg._methods.newton.in_time import TimeNewton
+from fastmfg._methods.newton.iteration import Iteration, P
+from fastmfg._methods.newton.stationary import StationaryNewton
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.in_time import TimeProblem
+from fastmfg._problems.planning import PlanningProblem
+from fastmfg._problems.schemes import TimeMesh
+from fastmfg._problems.sweeps import Sweeps
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels.jit import Floats
+
+_log = logging.getLogger("fastmfg")
+
+
+def solve_from_inside(solver: Iteration[P], state: Floats, tol: float) -> bool:
+    """Solve in place. Nothing of the given state is used."""
+    system, monitor, problem = _system(solver), solver.monitor, solver.problem
+
+    def show() -> Floats:
+        state[:] = problem.state(*system.state)
+        return state
+
+    least, nearest = np.inf, None
+    latest, counted = monitor.latest, 0
+    try:
+        monitor.latest = show
+        for steps in follow(system, monitor):
+            _log.info("Newton's method takes over after %d interior-point steps", steps)
+            solver.steps, counted = solver.steps + steps - counted, steps
+            monitor.latest, solver.polishing = latest, True
+            show()
+            if isinstance(problem, TimeProblem):  # only the source has put players there
+                state[1][:, ~problem.reachable()] = 0.0
+            # The barrier leaves u too low where nobody goes.
+            solver.respond_best(state)
+            solver.solve(state, Deformation(), tol)
+            if solver.residual <= tol:
+                return True
+            if solver.residual < least:
+                least, nearest = solver.residual, state.copy()
+            monitor.latest = show
+        state[:] = show() if nearest is None else nearest
+    finally:
+        monitor.latest, solver.polishing = latest, False
+    return False
+
+
+def _system(solver: Iteration[P]) -> System:
+    start = starting_point(solver)
+    if isinstance(solver, StationaryNewton):
+        return StationaryPath(solver.equations, start)
+    assert isinstance(solver, TimeNewton)
+    sweeps, problem = solver.sweeps, solver.problem
+    if problem.mesh.scheme != "implicit":  # only that one keeps θ positive where the game sees it
+        mesh = TimeMesh("implicit", problem.mesh.horizon, len(problem.mesh.t) - 1)
+        sweeps = Sweeps(type(solver.equations)(replace(problem, mesh=mesh), Workspace()))
+        start = start._replace(state=np.stack(problem.mesh.paths(start.state)))
+    return (PlanningPath if isinstance(problem, PlanningProblem) else TimePath)(sweeps, start)

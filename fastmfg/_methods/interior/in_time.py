@@ -1,0 +1,113 @@
+"""The central path of a problem in time, under the implicit scheme."""
+
+import numpy as np
+
+from fastmfg._methods.interior.barrier import Barrier
+from fastmfg._methods.interior.path import RTOL, System, emphasis
+from fastmfg._methods.interior.start import Start
+from fastmfg._methods.newton.multigrid import MultigridSteps, Sizes, value_sizes
+from fastmfg._problems.equations import Equations
+from fastmfg._problems.planning import HELD, PlanningEquations
+from fastmfg._problems.sweeps import Sweeps
+from fastmfg._support.vectors import combine
+from fastmfg.kernels.barrier import Aim
+from fastmfg.kernels.jit import Floats
+
+# Newton's method can meet a target that is missed by this share of its peak.
+_NEAR = 1e-4
+# A proximal term, relative to θ / u, which keeps a constant in the last u from being free.
+_SOFTNESS = 1e-7
+# The share by which a full step lowers the give of the target.
+_STIFFENING = 0.8
+# The costs of empty states are held once they leave this share of the stragglers that may stay.
+_MARGIN = 0.5
+
+
+class TimePath(System):
+    """`sweeps` count the cycles, and bring the equations, which this overwrites."""
+
+    def __init__(self, sweeps: Sweeps, start: Start) -> None:
+        self._equations: Equations = sweeps.equations
+        self._steps, problem = MultigridSteps(sweeps), sweeps.equations.problem
+        game, mesh, self.cost = problem.game, problem.mesh, start.cost
+        self.state = problem.state(*start.state)
+        self.barrier = Barrier(problem, self.state, start.mu)
+        flow = self.barrier.first_flow() + self._equations.inflow
+        self._source = np.diff(self.state[1], axis=0) - mesh.flow_step[:, None] * flow
+        if game.exits:
+            self._source[:, game.exits.states] = 0.0
+
+    def direction(self, aim: Aim, source: float) -> tuple[Floats, float]:
+        equations, theta = self._equations, self.state[1]
+        self.barrier.linearise(equations.terms, aim)
+        equations.assemble(self.state)
+        self.barrier.stakes[-1] += (
+            np.abs(equations.terminal_slope * theta[-1]) / equations.mesh.horizon
+        )
+        combine(-source, self._source, 1.0, equations.residual[1, 1:])
+        u_sizes = value_sizes(self.state, equations.mesh)
+        self._relax_end(u_sizes[-1])
+        # The value equation of step n goes with the θ after it.
+        theta_sizes = np.concatenate((theta[1:2], theta[1:]))
+        step, reduction = self._steps.solve(
+            self.state, Sizes(u_sizes, theta_sizes, emphasis(theta_sizes, aim)), RTOL
+        )
+        return np.negative(step, out=step), reduction
+
+    def _relax_end(self, u_sizes: Floats) -> None:
+        """A terminal cost needs no barrier."""
+
+    def advance(self, change: Floats, aim: Aim) -> float:
+        problem = self._equations.problem
+        length = self.barrier.advance(*problem.stages(change), aim)
+        combine(length, change[0], 1.0, self.state[0])
+        if exits := problem.game.exits:
+            left = self.state[1, 1:, exits.states] + length * change[1, 1:, exits.states]
+            self.state[1, 1:, exits.states] = np.maximum(left, aim.mu / self.cost)
+        problem.impose_data(self.state)
+        return length
+
+
+class PlanningPath(TimePath):
+    """The last θ may exceed the target in proportion to its cost, by less at each step.
+
+    So every problem on the way has a solution, whatever zeros the target has. The costs of empty
+    states stop rising while the barrier still keeps them well above what would just suffice.
+    """
+
+    _equations: PlanningEquations
+
+    def __init__(self, sweeps: Sweeps, start: Start) -> None:
+        assert isinstance(sweeps.equations, PlanningEquations)
+        super().__init__(sweeps, start)
+        problem = self._problem = sweeps.equations.problem
+        # At first, a cost of the barrier's size lets a state exceed its target by an even share.
+        self._give = 1 / (start.mu * len(problem.target) ** 2 * problem.mesh.horizon)
+        self._emptied = False
+
+    def _relax_end(self, u_sizes: Floats) -> None:
+        (u, theta), equations, target = self.state[:, -1], self._equations, self._problem.target
+        held = self._emptied & (target == 0)
+        miss = np.where(held, 0.0, theta - target - self._give * u)
+        # The flow equation decides the total mass.
+        miss -= target * (miss.sum() - equations.residual[1].sum())
+        equations.residual[0, -1] = miss
+        equations.give = np.where(held, HELD, self._give + _SOFTNESS * theta / u_sizes)
+
+    def advance(self, change: Floats, aim: Aim) -> float:
+        length = super().advance(change, aim)
+        self._problem.recentre(self.state)
+        self._give *= 1 - _STIFFENING * length
+        self._emptied = self._stragglers() <= (1.0 if self._emptied else _MARGIN)
+        return length
+
+    def _stragglers(self) -> float:
+        """In units of those that Newton's method lets stay."""
+        target = self._problem.target
+        left = self.state[1, -1, target == 0]
+        return max(left.max(initial=0.0), left.sum() * target.max()) / self._problem.most_stragglers
+
+    def shortfall(self) -> float:
+        target = self._problem.target
+        miss = np.abs(self.state[1, -1] - target).max() / target.max()
+        return max(miss / _NEAR, 0.0 if self._emptied else self._stragglers() / _MARGIN)

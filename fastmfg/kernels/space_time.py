@@ -1,0 +1,1 @@
+from kernels.space_time import *
