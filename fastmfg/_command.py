@@ -114,13 +114,10 @@ def _run(options: argparse.Namespace, compiler: CompilerClock) -> int:
     _check_outputs(options)
     names = ("horizon", "steps", "scheme", "method", "tol", "max_iter", "progress")
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    if options.stationary and (timed := [name for name in names[:3] if name in given]):
+        raise ValueError(f"--{timed[0]} does not go with --stationary")
     game = model(**parameters)
-    if (options.stationary or not game.defaults) and (
-        timed := [x for x in names[:3] if x in given]
-    ):
-        reason = "--stationary" if options.stationary else "a stationary model"
-        raise ValueError(f"--{timed[0]} does not go with {reason}")
-    solver: Any = mfg.solve if game.defaults and not options.stationary else mfg.solve_stationary
+    solver: Any = mfg.solve_stationary if options.stationary else mfg.solve
     print(game)
     began, status = time.perf_counter() - compiler.seconds, 0
     try:

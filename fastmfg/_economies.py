@@ -57,7 +57,7 @@ def stationary_economy(game: EconomyGame, initial: Any) -> EconomyProblem:
 
 
 def _initial(game: EconomyGame, initial: Any) -> Floats:
-    """A function gives only a shape. Masses that players can add to or take from have any sum."""
+    """Where players come or go, masses have any sum. Elsewhere a function gives only a shape."""
     space, economy = game.space, game.economy()
     theta = game.read(initial, "initial", 0.0)
     space.require(theta >= -1e-14 * theta.max(), theta, "initial", "non-negative")
@@ -65,7 +65,7 @@ def _initial(game: EconomyGame, initial: Any) -> Floats:
     if space.grid and economy.is_open:  # nobody starts on an absorbing end
         with np.errstate(all="ignore"):
             theta[economy.conditions(0.0, economy.prices.start, theta).death >= AT_ONCE] = 0.0
-    if economy.is_open and not (theta.any() and (callable(initial) or space.grid)):
+    if economy.is_open and not (theta.any() and space.grid):
         return theta
     scale = theta.sum() if callable(initial) and theta.any() else 1.0
     return space.distribution(space.expand(theta / scale), "initial")

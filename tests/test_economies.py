@@ -111,6 +111,14 @@ def test_the_kinetic_game_tends_to_its_riccati_equation():
     assert path.prices["speed"] == pytest.approx(mean(path, "v")[1:], abs=1e-8)
 
 
-def test_the_command_solves_an_economy_without_defaults_at_rest(capsys):
-    assert main(["run", "huggett"]) == 0
+def test_the_command_solves_an_economy_at_rest(capsys):
+    assert main(["run", "huggett", "--stationary"]) == 0
     assert "r=0.0339348" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "game", [models.huggett(50), models.hopenhayn(50), models.two_assets(9, 7)]
+)
+def test_by_default_an_economy_at_rest_stays_there(game):
+    rest, path = mfg.solve_stationary(game), mfg.solve(game, steps=3)
+    assert path.theta[-1] == pytest.approx(rest.theta, abs=1e-6)

@@ -1,7 +1,7 @@
 """Games from the literature, written with the public interface alone.
 
 Each function returns a game that carries its usual data in `game.defaults`, so that
-`fastmfg.solve(models.vaccination())` needs nothing more. Stationary economies carry none.
+`fastmfg.solve(models.vaccination())` needs nothing more.
 """
 
 from fastmfg.models._firms import hopenhayn, leland

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 import fastmfg as mfg
+from fastmfg.models._rest import starting_at_rest
 
 
 def leland(
@@ -18,7 +19,7 @@ def leland(
     top, diffusion = 0.2, volatility**2 / 2
     # Beyond the last node equity goes on rising with the slope 1/ρ, which reflection would lose.
     beyond = diffusion * top * (nodes - 1) / discount
-    return mfg.ControlGame(
+    game = mfg.ControlGame(
         mfg.States(x=np.linspace(0, top, nodes)),
         cost=lambda x, coupon: coupon - x - beyond * (x == top),
         viscosity={"x": lambda x: diffusion * x**2},
@@ -26,6 +27,9 @@ def leland(
         stop=0.0,
         discount=discount,
     )
+    game = starting_at_rest(game, 20.0, 20)
+    game.defaults["initial"] = lambda x: x * (top - x)  # at rest, all have defaulted
+    return game
 
 
 def hopenhayn(
@@ -44,7 +48,7 @@ def hopenhayn(
         goods, labour = p - (size * p / (2 * w)) ** -0.5, w - size**0.5 * p / (2 * w)
         return [goods, labour, gain - np.log(entry / 0.1) / elasticity]
 
-    return mfg.ControlGame(
+    game = mfg.ControlGame(
         mfg.States(z=z),
         cost=lambda z, p, w, fixed_cost: fixed_cost - (p * z) ** 2 / (4 * w),
         drift={"z": -0.01},
@@ -56,3 +60,4 @@ def hopenhayn(
         clearing=clearing,
         discount=0.05,
     )
+    return starting_at_rest(game, 20.0, 20)

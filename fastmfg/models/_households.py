@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import fastmfg as mfg
+from fastmfg.models._rest import starting_at_rest
 
 
 def _consume(saving: Callable[..., Any]) -> dict[str, mfg.Control]:
@@ -42,7 +43,7 @@ def huggett(
     given rates. Mean wealth is 0 at r = 0.03393483.
     """
     income = mfg.Chain([0.1, 0.2], [[0, rising], [falling, 0]])
-    return mfg.ControlGame(
+    game = mfg.ControlGame(
         mfg.States(z=income, a=np.linspace(limit, richest, nodes)),
         controls=_consume(lambda a, z, c, r: z + r * a - c),
         params={"supply": 0.0},
@@ -50,6 +51,7 @@ def huggett(
         clearing=lambda theta, a, supply: (theta * a).sum() - supply,
         discount=discount,
     )
+    return starting_at_rest(game, 50.0, 20)
 
 
 def huggett_transition(
@@ -65,7 +67,7 @@ def huggett_transition(
 
 def _production(nodes: int, limit: float, productivity: Any) -> mfg.ControlGame:
     labour = mfg.Chain([1, 2], [[0, 1 / 3], [1 / 3, 0]])
-    return mfg.ControlGame(
+    game = mfg.ControlGame(
         mfg.States(z=labour, a=np.linspace(limit, 20, nodes)),
         controls=_consume(lambda a, z, c, r, w: w * z + r * a - c),
         params={
@@ -77,6 +79,7 @@ def _production(nodes: int, limit: float, productivity: Any) -> mfg.ControlGame:
         clearing=lambda theta, a, K: (theta * a).sum() - K,
         discount=0.05,
     )
+    return starting_at_rest(game, 50.0, 20)
 
 
 def aiyagari_borrowing(
@@ -108,7 +111,7 @@ def aiyagari_diffusion(
 
     Wealth is in [-1, 30]. Firms produce A K^0.35, and capital wears at 0.1. Then r = 0.04848189.
     """
-    return mfg.ControlGame(
+    game = mfg.ControlGame(
         mfg.States(z=np.linspace(0.5, 1.5, incomes), a=np.linspace(-1, 30, nodes)),
         controls=_consume(lambda a, z, c, r, w: w * z + r * a - c),
         drift={"z": lambda z: 0.3 * (1 - z)},
@@ -122,6 +125,7 @@ def aiyagari_diffusion(
         clearing=lambda theta, a, K: (theta * a).sum() - K,
         discount=0.05,
     )
+    return starting_at_rest(game, 50.0, 20)
 
 
 def two_assets(liquid: int = 100, illiquid: int = 50, fee: float = 0.03) -> mfg.ControlGame:
@@ -142,9 +146,10 @@ def two_assets(liquid: int = 100, illiquid: int = 50, fee: float = 0.03) -> mfg.
         return a / 2 * (gain - np.clip(gain, -fee, fee))
 
     moves = {"a": lambda d: d, "b": lambda d, a: -d - fee * abs(d) - d**2 / a}
-    return mfg.ControlGame(
+    game = mfg.ControlGame(
         mfg.States(z=income, b=np.linspace(-2, 40, liquid), a=np.linspace(0, 70, illiquid)),
         controls={"c": consume, "d": mfg.Control(drift=moves, best=best_deposit)},
         drift={"a": lambda a, z: 0.4 * z + 0.05 * (1 - (a / 93.1) ** 14) * a},
         discount=0.06,
     )
+    return starting_at_rest(game, 50.0, 20)
