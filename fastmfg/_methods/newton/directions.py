@@ -74,6 +74,9 @@ class Directions:
     def suits_multigrid(self, hard: bool) -> bool:
         """It needs the implicit scheme. On a line, coupled sweeps are cheaper while they serve."""
         links = self.equations.links
+        # Its cycles do not see the coupling between populations, and then do not repay their cost.
+        if links.parts:
+            return False
         return self.equations.mesh.scheme == "implicit" and (hard or len(links.lattice or ()) != 1)
 
     def pattern(self) -> Pattern | None:
