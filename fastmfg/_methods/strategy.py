@@ -338,6 +338,8 @@ class _Stall(Generic[P]):
         # With little diffusion, a Newton step moves a front by only one state.
         if not self._tried_interior:
             yield "the interior-point method", self.try_interior
+        else:  # it went first
+            yield "Newton's method", self._start_cold
         # Continuation would have to meet the same target from its first game on.
         if isinstance(solver.problem, PlanningProblem) and _is_convex(solver.problem, state):
             return
@@ -345,6 +347,10 @@ class _Stall(Generic[P]):
         # In a game that is not monotone, continuation can run into a fold.
         self.guess = None
         yield "long fictitious play", lambda: self._play((1, 3, 10, 30, 100))
+
+    def _start_cold(self) -> None:
+        self.state[:] = self.solver.cold_start()
+        self.solver.solve(self.state, Deformation(), self.tol)
 
     def _respond_best(self) -> None:
         self.solver.respond_best(self.state)

@@ -9,12 +9,14 @@ from fastmfg._games.protocol import CoarseLevel
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.equations import Equations
 from fastmfg._problems.in_time import TerminalProblem, TimeProblem
-from fastmfg.kernels.jit import Floats
+from fastmfg.kernels.jit import Flags, Floats
 
 # Thin tails of the target are lifted by a total of this share of the tolerance.
 _LIFT = 0.1
 # The share of the tolerance that stragglers may take up.
 _STRAGGLERS = 0.3
+# A target within this many tolerances of 0 is thin.
+_THIN = 100.0
 #: A give that holds u where it is.
 HELD = 1e20
 
@@ -29,6 +31,15 @@ class PlanningProblem(TimeProblem):
     def most_stragglers(self) -> float:
         """The mass that methods should leave in a state where the target is empty."""
         return _STRAGGLERS * self.slack
+
+    @property
+    def thin(self) -> Flags:
+        return self.target <= _THIN * self.slack
+
+    def excused(self, theta: Floats) -> Floats:
+        """The part of each miss that is better left. No finite cost empties a state, and in a
+        thin tail a miss far within the tolerance would take a large change of cost."""
+        return self.thin * np.clip(theta - self.target, -self.most_stragglers, self.most_stragglers)
 
     def loosened(self, tol: float) -> Self:
         """Tails far below the tolerance would only make the terminal cost steep."""
@@ -63,12 +74,11 @@ class PlanningEquations(Equations):
     give: Floats | float = 0.0
 
     def _end_defect(self, u: Floats, theta: Floats, deformation: Deformation) -> Floats:
-        """No finite cost empties a state. Those that the target leaves empty keep a few
-        stragglers, whom the others lack."""
-        target, empty = self.problem.target, self.problem.target == 0
-        self.missed = float(np.abs(theta - target).max() / target.max())
-        kept = np.minimum(theta, self.problem.most_stragglers) * empty
-        return theta - kept - (1 - kept.sum()) * target
+        """The miss, less what is excused in thin states. The other states make up for that."""
+        target, miss = self.problem.target, theta - self.problem.target
+        self.missed = float(np.abs(miss).max() / target.max())
+        excused = self.problem.excused(theta)
+        return miss - excused + excused.sum() * target
 
     def _end_response(self, theta: Floats) -> float:
         return 0.0

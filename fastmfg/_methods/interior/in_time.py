@@ -84,10 +84,12 @@ class PlanningPath(TimePath):
         # At first, a cost of the barrier's size lets a state exceed its target by an even share.
         self._give = 1 / (start.mu * len(problem.target) ** 2 * problem.mesh.horizon)
         self._emptied = False
+        # Only the source puts players in unreachable states, and no cost need drive them out.
+        self._unreachable = ~problem.reachable()
 
     def _relax_end(self, u_sizes: Floats) -> None:
         (u, theta), equations, target = self.state[:, -1], self._equations, self._problem.target
-        held = self._emptied & (target == 0)
+        held = self._unreachable | (self._emptied & (target == 0))
         miss = np.where(held, 0.0, theta - target - self._give * u)
         # The flow equation decides the total mass.
         miss -= target * (miss.sum() - equations.residual[1].sum())
@@ -104,7 +106,7 @@ class PlanningPath(TimePath):
     def _stragglers(self) -> float:
         """In units of those that Newton's method lets stay."""
         target = self._problem.target
-        left = self.state[1, -1, target == 0]
+        left = self.state[1, -1, (target == 0) & ~self._unreachable]
         return max(left.max(initial=0.0), left.sum() * target.max()) / self._problem.most_stragglers
 
     def shortfall(self) -> float:

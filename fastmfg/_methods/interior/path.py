@@ -36,6 +36,8 @@ _FIRST_GAP, _FURTHER, _LAST_GAP = 3e-6, 1e-3, 1e-13
 _LEAST_MU = 1e-120
 # Down to this relative gap, the barrier is felt in every state.
 _SMOOTH_GAP = 1e-4
+# A full step that brings a target nearer by less than this share has not approached it.
+_APPROACH = 0.3
 # Costs below this share of the game's own, or of 1, are as good as none.
 _LEAST_COST = 1e-4
 # The path is given up after this many steps in which the distance has not halved.
@@ -72,7 +74,7 @@ def follow(system: System, monitor: Monitor) -> Iterator[int]:
     barrier, least_cost = system.barrier, _LEAST_COST * min(system.cost, 1.0)
     first_mu = mu = barrier.mu
     source, length, floor, wanted = 1.0, 1.0, 0.0, _FIRST_GAP
-    waiting = False
+    waiting, earlier = False, math.inf
     falling, nearing = _Progress(), _Progress()
     for steps in itertools.count(1):
         monitor.before_step()
@@ -88,15 +90,17 @@ def follow(system: System, monitor: Monitor) -> Iterator[int]:
         gap = barrier.per_player() / typical
         _log.debug("an interior-point step of length %.2g left the gap %.1e", length, gap)
         monitor.after_step(Verdict.pending(gap))
-        # A target is easier to approach while the barrier still smooths the game.
-        waiting = shortfall > 1 and gap <= _SMOOTH_GAP
+        # A target is easier to approach while the barrier still smooths the game, unless it is
+        # the source that stands in the way.
+        approaching = shortfall > 1 and gap <= _SMOOTH_GAP
+        waiting, earlier = approaching and shortfall < (1 - _APPROACH * length) * earlier, shortfall
         if gap <= wanted:
             # From here on the barrier falls only in the emptier states.
             floor = floor or _BOLDEST * wanted * typical
             if shortfall <= 1 and not barrier.props_up_costs(mu, typical):
                 yield steps
                 floor, wanted, nearing = _FURTHER * floor, _FURTHER * wanted, _Progress()
-        stalled = nearing.stalls(shortfall) if waiting else falling.stalls(mu)
+        stalled = nearing.stalls(shortfall) if approaching else falling.stalls(mu)
         if stalled or wanted < _LAST_GAP or mu < _LEAST_MU:
             _log.info("the interior-point method ends at the gap %.1e", gap)
             return

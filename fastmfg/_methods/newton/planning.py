@@ -57,11 +57,8 @@ class PlanningNewton(TimeNewton[PlanningProblem]):
         give = softness * (theta + problem.target) + max(
             _NEGLIGIBLE * problem.slack, _WITHIN * error
         )
-        return np.where(
-            (problem.target > 0) | (theta > problem.most_stragglers),
-            give / value_sizes(state, problem.mesh)[-1],
-            HELD,
-        )
+        held = problem.thin & (np.abs(theta - problem.target) <= problem.most_stragglers)
+        return np.where(held, HELD, give / value_sizes(state, problem.mesh)[-1])
 
     def _move(self, state: Floats, step: Step) -> None:
         super()._move(state, step)
