@@ -8,6 +8,7 @@ import fastmfg as mfg
 
 from ..economies import Work, at_rest, krusell_smith
 from ..measure import best_time, exponent
+from .commits import skip_without
 
 
 def _shock(nodes: int, steps: int) -> Work:
@@ -17,11 +18,6 @@ def _shock(nodes: int, steps: int) -> Work:
 def _jacobian(nodes: int, steps: int) -> Work:
     rest = mfg.solve_stationary(mfg.models.aiyagari_borrowing(nodes, 0.0))
     return functools.partial(mfg.jacobian, rest, "K", "A", horizon=200, steps=steps)
-
-
-def _skip_older_commits() -> None:
-    if not hasattr(mfg, "ControlGame"):
-        raise NotImplementedError("this commit has no ControlGame")
 
 
 class Economies:
@@ -39,7 +35,7 @@ class Economies:
     params, param_names, timeout = (list(cases),), ("case",), 600
 
     def setup(self, case: str) -> None:
-        _skip_older_commits()
+        skip_without("ControlGame")
         self.work = self.cases[case]()
         self.result = self.work()
 
@@ -81,7 +77,7 @@ class LargeEconomyGrowth:
     params, param_names, timeout, unit = (list(FAMILIES),), ("family",), 1800, "exponent"
 
     def setup(self, family: str) -> None:
-        _skip_older_commits()
+        skip_without("ControlGame")
 
     def track_exponent(self, family: str) -> float:
         make, sizes = FAMILIES[family]

@@ -12,6 +12,7 @@ from .. import hard, problems
 from ..measure import best_time, exponent, peak_arrays
 from ..problems import base_box, line, network, ring, smoothed_line, wells_2d
 from ..tables import rough_ring
+from .commits import skip_without
 
 Solve = Callable[[], mfg.Solution]
 
@@ -82,16 +83,9 @@ class Solves(_Solves):
         "stationary wells-2d 96^2": lambda: _rest(wells_2d(96, congestion=0.5)),
         "graph ring 10000x50": lambda: _timed(ring("graph", 10_000, 50)),
         "custom ring 10000x50": lambda: _timed(ring("custom", 10_000, 50)),
-        "actions 500x10": lambda: _timed(rough_ring(500, 10).game()),
         "aiyagari": lambda: _rest(mfg.models.aiyagari()),
         "planning 1024x32": lambda: _planning(line("base", 1_024, 32)),
         "planning 48^2x16": lambda: _planning(base_box((48, 48), 16)),
-        "translation 32^2x16": lambda: hard.translation(32, 16),
-        "transport in a maze 24^2x12": lambda: hard.translation(24, 12, compact=True, walls=True),
-        "entropy at the end 128x32": lambda: hard.entropy_at_the_end(128, 32),
-        "building": hard.building,
-        "steady traffic 2000": lambda: hard.steady_traffic(2_000),
-        "rush hour 600x20": lambda: hard.rush_hour(600, 20),
         "exits 4096x64": lambda: _timed(_open_line(4_096, 64)),
         "stationary exits 4096": lambda: _rest(_open_line(4_096, 1)),
         "second order 1024x128": lambda: _timed(
@@ -99,6 +93,25 @@ class Solves(_Solves):
         ),
     }
     params = (list(cases),)
+
+
+class HardSolves(_Solves):
+    """Games that the first release could not state, or not finish."""
+
+    cases: ClassVar = {
+        "translation 32^2x16": lambda: hard.translation(32, 16),
+        "transport in a maze 24^2x12": lambda: hard.translation(24, 12, compact=True, walls=True),
+        "entropy at the end 128x32": lambda: hard.entropy_at_the_end(128, 32),
+        "building": hard.building,
+        "steady traffic 2000": lambda: hard.steady_traffic(2_000),
+        "rush hour 600x20": lambda: hard.rush_hour(600, 20),
+        "actions 500x10": lambda: _timed(rough_ring(500, 10).game()),
+    }
+    params = (list(cases),)
+
+    def setup(self, case: str) -> None:
+        skip_without("ActionGame")
+        super().setup(case)
 
 
 class LargeSolves(_Solves):
@@ -111,9 +124,7 @@ class LargeSolves(_Solves):
         "base-3d 64^3x32": lambda: _timed(base_box((64, 64, 64), 32)),
         "maze 256^2x32": lambda: _timed(problems.maze(256, 32)),
         "stationary wells-2d 512^2": lambda: _rest(wells_2d(512, congestion=0.5)),
-        "translation 128^2x32": lambda: hard.translation(128, 32),
         "inviscid base-2d 128^2x32": lambda: hard.without_viscosity(128, 32),
-        "rush hour 13000x60": lambda: hard.rush_hour(13_000, 60),
         "network 100000x50": lambda: _timed(network(100_000, 50)),
     }
     params = (list(cases),)
@@ -123,6 +134,14 @@ class LargeSolves(_Solves):
         """Load the kernels on problems just large enough for threads."""
         for game in (line("base", 8_192, 16), base_box((96, 96), 8), network(2_000, 10)):
             mfg.solve(game)
+
+
+class LargeHardSolves(HardSolves, LargeSolves):
+    cases: ClassVar = {
+        "translation 128^2x32": lambda: hard.translation(128, 32),
+        "rush hour 13000x60": lambda: hard.rush_hour(13_000, 60),
+    }
+    params = (list(cases),)
 
 
 #: Families of solves, each with sizes over two decades.
@@ -152,6 +171,10 @@ class Growth:
     param_names = ("family",)
     timeout = 1800
     unit = "exponent"
+
+    def setup(self, family: str) -> None:
+        if family.startswith("actions"):
+            skip_without("ActionGame")
 
     def track_exponent(self, family: str) -> float:
         make, sizes = FAMILIES[family]
