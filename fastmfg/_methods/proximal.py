@@ -22,12 +22,22 @@ _EASY = 4
 _AFTER_EASY, _AFTER_HARD, _AFTER_FAILURE = 0.25, 0.8, 3.0
 # A round is solved to this share of the last one's error in the game as stated.
 _ACCURACY = 0.01
+# The narrowest mixture turns a rounding error of u into about this error of the rates.
+_ROUNDING = 1e-16 / _LEAST_WIDTH
+# Below that error, this many rounds without a better mixture end the search.
+_IDLE_ROUNDS = 30
 
 
 def mix_actions(solver: Iteration[P], state: Floats, mixing: Mixing, tol: float) -> Mixing | None:
-    """Iterate in place from a best response. Return the mixture that the state belongs to."""
+    """Iterate in place from a best response. Return the mixture that the state belongs to.
+
+    If only rounding keeps the rounds from `tol`, the solver is left `at_rounding` at the best one.
+    """
     problem, scale, settled, error = solver.problem, mixing.scale, None, 1.0
-    for _ in range(_MOST_ROUNDS):
+    least, best, last_round = _ROUNDING, None, _MOST_ROUNDS
+    for current in range(_MOST_ROUNDS):
+        if current > last_round:
+            break
         start, before = state.copy(), solver.steps
         wanted = min(max(_ACCURACY * error, 0.3 * tol), LINEAR)
         if solver.solve(state, Deformation(mixing=mixing), wanted, patience=_EASY):
@@ -38,6 +48,9 @@ def mix_actions(solver: Iteration[P], state: Floats, mixing: Mixing, tol: float)
             error = solver.examine(state, tol)
             if solver.verdict.converged:
                 break
+            if error < least:
+                least, best = error, (state.copy(), settled)
+                last_round = current + _IDLE_ROUNDS
             factor = _AFTER_EASY if solver.steps - before <= _EASY else _AFTER_HARD
             width = max(factor * mixing.width, _LEAST_WIDTH * scale)
             mixing = replace(mixing, centre=centre, width=width)
@@ -47,4 +60,7 @@ def mix_actions(solver: Iteration[P], state: Floats, mixing: Mixing, tol: float)
             state[:] = start
             break
     solver.at_rounding = False
+    if best and not solver.verdict.converged:
+        state[:], settled = best
+        solver.at_rounding = True
     return settled

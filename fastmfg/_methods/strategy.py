@@ -312,10 +312,8 @@ class _Stall(Generic[P]):
             _log.info("%s %s after %d steps", name, result, solver.steps - before)
             if solver.verdict.converged or solver.at_rounding:
                 break
-        if (
-            not solver.verdict.converged
-            and not solver.measure(self.state, Deformation()) <= residual
-        ):
+        kept = solver.verdict.converged or self.mixing
+        if not kept and not solver.measure(self.state, Deformation()) <= residual:
             self.state[:] = stalled
         return solver.verdict.converged
 
@@ -364,7 +362,9 @@ class _Stall(Generic[P]):
         problem = self.solver.problem
         if mixing := problem.game.first_mixing(*problem.stages(self.state), problem.times):
             settled = mix_actions(self.solver, self.state, mixing, self.tol)
-            self.mixing = settled if self.solver.verdict.converged else None
+            # A mixture that is an equilibrium up to rounding is the best that can be reported.
+            found = self.solver.verdict.converged or self.solver.at_rounding
+            self.mixing = settled if found else None
 
 
 def _is_convex(problem: Problem, state: Floats) -> bool:
@@ -403,7 +403,8 @@ def _by_scheme(problem: T, set_up: SetUp[T], options: Options, monitor: Monitor)
         return outcome
     _log.info("the midpoint scheme rang or stalled: damping its ends")
     damped = replace(problem, mesh=TimeMesh("midpoint", mesh.horizon, mesh.size, damped=True))
-    outcome = _newton(damped, set_up, options._replace(guess=start.state), monitor, patient=False)
+    warm = options._replace(guess=start.state)
+    outcome = _newton(damped, set_up, warm, monitor, patient=bool(start.mixing))
     outcome.problem, advice = damped, 'take more steps, or scheme="implicit"'
     if not outcome.converged:
         outcome.reason = (

@@ -143,3 +143,19 @@ def test_many_roads_whose_speed_depends_on_their_load(seed, count):
     roads = [[1, 0], *np.c_[random.uniform(1, 1.3, count), random.uniform(2, 9, count)], [1, 0]]
     found = mfg.solve(mfg.CustomGame(edges, driver, roads), initial={0: 1}, horizon=10, steps=20)
     assert_only_best_turns(found, roads)
+
+
+def test_a_mixture_that_misses_a_tolerance_by_rounding_is_the_one_reported():
+    game = mfg.CustomGame(PAIR, epidemic, (0.81, 0.3, 0.5))
+    with pytest.raises(mfg.ConvergenceError, match="raise tol") as failure:
+        mfg.solve(game, initial=[0.4, 0.6], horizon=50, steps=50, tol=1e-17)
+    assert failure.value.solution.residual < 1e-7
+    assert failure.value.solution.u[0] == pytest.approx([24.65680, 26.32346], abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:the midpoint scheme rang")
+def test_the_midpoint_scheme_mixes_too():
+    game = mfg.CustomGame(PAIR, epidemic, (0.81, 0.3, 0.5))
+    found = mfg.solve(game, initial=[0.4, 0.6], horizon=50, steps=50, scheme="midpoint")
+    assert found.theta[24:26, 1].mean() == pytest.approx(10 / 27, abs=1e-2)
+    assert (found.u[20, 0] - found.u[30, 0]) / 10 == pytest.approx(0.5, abs=1e-2)
