@@ -211,7 +211,7 @@ def test_h1_distance_has_the_papers_formula():
         {"terminal_coupling": lambda theta: theta},
         {"exits": [2], "inflow": 0.1},
     ],
-    ids=str,
+    ids=lambda extra: "+".join(extra) or "plain",
 )
 def test_the_two_methods_agree(scheme, extra):
     extra = dict(extra)
