@@ -352,7 +352,7 @@ def test_a_labelled_cost_on_coarse_grids():
 
 def test_dimensions_and_directions_are_read_by_name():
     along_y = on_grid(FIELD).isel(x=0)
-    wind = xr.concat([on_grid(FIELD), on_grid(-FIELD)], pd.Index(["y", "x"], name="part")).T
+    wind = xr.concat([on_grid(FIELD), on_grid(-FIELD)], pd.Index(["y", "x"], object, name="part")).T
     found = solved(mfg.GridGame(GRID, potential=along_y, drift=wind), 1)
     expected = mfg.GridGame(GRID, potential=np.tile(FIELD[0], (4, 1)), drift=(-FIELD, FIELD))
     assert_same(found, solved(expected, 1), 0)
