@@ -15,9 +15,18 @@ import fastmfg as mfg
 _ROOT = Path(__file__).parents[2]
 _FOLDER = _ROOT / "build" / "gallery"
 
-# Kinds of game that come first, and models that are shown at rest although they have a horizon.
+# The kinds of game that come first.
 _ORDER = ("GridGame", "Populations", "ControlGame")
-_AT_REST = ("aiyagari",)
+# Other models are shown in time.
+_AT_REST = (
+    "aiyagari",
+    "aiyagari_borrowing",
+    "aiyagari_diffusion",
+    "hopenhayn",
+    "huggett",
+    "leland",
+    "two_assets",
+)
 
 _INTRODUCTION = """\
 # Gallery
@@ -45,10 +54,6 @@ fastmfg run {name}{flag} --plot {name}.png
 """
 
 
-def _is_stationary(name: str, game: Any) -> bool:
-    return name in _AT_REST or "horizon" not in game.defaults
-
-
 def _kind(game: Any) -> str:
     """The public class, of which a model may have a subclass."""
     return next(kind.__name__ for kind in type(game).__mro__ if kind.__name__ in mfg.__all__)
@@ -61,7 +66,7 @@ def draw(name: str) -> Path:
     if picture.exists() and picture.stat().st_mtime > max(x.stat().st_mtime for x in sources):
         return picture
     game = getattr(mfg.models, name)()
-    solution = mfg.solve_stationary(game) if _is_stationary(name, game) else mfg.solve(game)
+    solution = mfg.solve_stationary(game) if name in _AT_REST else mfg.solve(game)
     _FOLDER.mkdir(parents=True, exist_ok=True)
     plt.switch_backend("Agg")
     solution.plot().savefig(picture, dpi=90)
@@ -77,7 +82,7 @@ def page() -> str:
         entry = _ENTRY.format(
             name=name,
             description=inspect.getdoc(model),
-            flag=" --stationary" if _is_stationary(name, game) else "",
+            flag=" --stationary" if name in _AT_REST else "",
             source=inspect.getsource(model),
         )
         sections[_kind(game)] = sections.get(_kind(game), "") + entry

@@ -195,7 +195,8 @@ def test_files_datasets_and_plots(plain, tmp_path):
         loaded = mfg.load(tmp_path / "found.npz")
         assert (loaded.policy == found.policy).all() and loaded.prices == found.prices
         data = loaded.to_xarray()
-        assert (data.policy.sel(row=ROWS[1]) == found.policy[..., 1]).all()
+        row = str(ROWS[1]) if np.__version__.startswith("1.") else ROWS[1]
+        assert (data.policy.sel(row=row) == found.policy[..., 1]).all()
         data.to_netcdf(tmp_path / "found.nc")
         assert loaded.plot().axes
     assert mfg.solve(mfg.models.paradigm_shift()).policy is None

@@ -295,12 +295,10 @@ def test_writing_into_arrays_changes_nothing_on_demand(stationary):
 def test_models_take_plain_pickle(name):
     make = getattr(mfg.models, name)
     game = make(nodes=24) if "nodes" in make.__code__.co_varnames else make()
+    options = {"horizon": 0.01, "steps": 2}
     twin = pickle.loads(pickle.dumps(game))
     assert type(twin) is type(game)
-    if game.defaults:
-        assert_same(*(mfg.solve(x, horizon=0.01, steps=2) for x in (twin, game)), 0)
-    else:
-        assert_same(mfg.solve_stationary(twin), mfg.solve_stationary(game), 0)
+    assert_same(mfg.solve(twin, **options), mfg.solve(game, **options), 0)
 
 
 def test_a_game_that_its_own_function_refers_to_is_pickled():
