@@ -39,7 +39,8 @@ class PlanningProblem(TimeProblem):
     def excused(self, theta: Floats) -> Floats:
         """The part of each miss that is better left. No finite cost empties a state, and in a
         thin tail a miss far within the tolerance would take a large change of cost."""
-        return self.thin * np.clip(theta - self.target, -self.most_stragglers, self.most_stragglers)
+        miss = np.clip(theta - self.target, -self.most_stragglers, self.most_stragglers)
+        return np.where(self.thin, miss, 0.0)
 
     def loosened(self, tol: float) -> Self:
         """Tails far below the tolerance would only make the terminal cost steep."""
