@@ -21,6 +21,9 @@ from .reference import Floats
 
 Solve = Callable[..., mfg.Solution]
 
+# The report gives up on a game after this many steps.
+_MOST_STEPS = 120
+
 
 def bumps(grid: mfg.Grid, compact: bool = False) -> list[Floats]:
     """Around 0.3 and 0.7 on every axis: Gaussians above a floor, or exactly 0 beyond 0.15."""
@@ -154,12 +157,13 @@ def hard() -> None:
 
     def row(name: str, solve: Solve) -> float:
         found: list[mfg.Solution] = []
-        seconds = one_time(lambda: found.append(solve()))
+        seconds = one_time(lambda: found.append(solve(strict=False, max_iter=_MOST_STEPS)))
+        name += "" if found[0].converged else " (not converged)"
         print(f"| {name} | {seconds:.1f} s | {found[0].iterations} | {found[0].sweeps:.0f} |")
         return seconds
 
-    for warm_up in (translation(48, 16), rush_hour(2000, 32), obstacle(16, 8), steady_traffic(200)):
-        warm_up()
+    for warm_up in (translation(48, 16), rush_hour(1000, 32), obstacle(16, 8), steady_traffic(200)):
+        warm_up(strict=False, max_iter=_MOST_STEPS)
     print("| case | time | steps | sweeps and cycles |")
     for side in (64, 128, 256):
         row(f"`translation`, {side}² × 32", translation(side, 32))
@@ -173,7 +177,7 @@ def hard() -> None:
     row("`obstacle`, 64² × 32", obstacle(64, 32))
     row("`building`, 500 × 50", building())
     row("`steady_traffic`, 7,000 junctions", steady_traffic(7000))
-    row("`rush_hour`, 13,000 × 60", rush_hour(13_000, 60))
+    row("`rush_hour`, 3,000 × 30", rush_hour(3000, 30))
     sides = 40, 64, 128
     times = [row(f"`base-2d` at ν = 0, {n}² × 32", without_viscosity(n, 32)) for n in sides]
     print(f"exponent of the last three in states: {exponent([n * n for n in sides], times):.2f}")
