@@ -392,12 +392,17 @@ class StationaryJudge(Judge):
         beyond_k -= game.links.generator(terms.rates, u[None])[0]
         own = np.abs(beyond_k + equations.k)
         costs = np.minimum(np.abs(beyond_k), own) if game.discount else np.abs(beyond_k)
-        costs += _CANCELLED * own + equations.stakes(terms, theta)
-        least = np.maximum(populations.means(costs, np.abs(theta)), equations.least_costs)
-        # All share one k, and its error; but with a discount or exits, a costly crowd need not
-        # matter to other states.
-        ergodic = populations.closed & (not game.discount)
-        return costs, populations.spread(np.where(ergodic, least, np.minimum(least, 1.0)))
+        costs += _CANCELLED * own + (stakes := equations.stakes(terms, theta))
+        # All share one k, and its error. Costs above and below it balance; only those below count,
+        # so that a trace of players in a very costly state excuses nothing.
+        shared = 2 * np.maximum(-beyond_k, 0.0) + _CANCELLED * np.abs(equations.k) + stakes
+        least = np.where(
+            populations.closed & (not game.discount),
+            populations.means(shared, np.abs(theta)),
+            # With a discount or exits, a costly crowd need not matter to other states.
+            np.minimum(populations.means(costs, np.abs(theta)), 1.0),
+        )
+        return costs, populations.spread(np.maximum(least, equations.least_costs))
 
     def _u_sizes(self, u: Floats, shift: float) -> Floats:
         """The cost of one step from each state; the equations are factored for that step."""

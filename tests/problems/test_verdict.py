@@ -107,6 +107,16 @@ def test_the_value_is_right_where_nobody_is(quitting):
     np.testing.assert_allclose(rest.u[:-1], u, atol=1e-7)
 
 
+def test_a_trace_of_players_in_a_costly_state_excuses_no_error_at_rest():
+    # Players flee the last state at the rate 2^20, and their costs sum to k = 1 there too.
+    edges = np.array([[0, 1, 0], [1, 0, 0], [1, 0, 0]])
+    game = mfg.GraphGame(edges, coupling=lambda m: 2 * m, potential=[0, 0, 2.0**39 + 1])
+    u, trace = np.array([0, 0, 2.0**20]), 2.0**-31
+    for error, is_right in ((0, True), (1e-6, False)):
+        theta = np.array([0.5 - trace + error, 0.5 - error, trace])
+        assert verdict_on(mfg.solve_stationary, game, theta, u).converged == is_right
+
+
 def test_a_slow_exchange_is_not_taken_for_rest():
     rates = sp.block_diag([PAIR, PAIR]).toarray().astype(float)
     rates[1, 2], rates[2, 1] = 1e-9, 3e-9
