@@ -14,7 +14,7 @@ EXPECTED = {
     "hamiltonian": ["_quadratic", "_hamiltonian_row"],
     "operators": ["generator_row", "transport_row", "laplacian_row"],
     "equations": ["_step_residual", "_jacobian_row", "_move_distribution", "secant"],
-    "vectors": ["row_sum", "_row_dot", "_row_weighted_dot", "_row_combine", "_row_peak"],
+    "vectors": ["row_sum", "row_dot", "_row_weighted_dot", "_row_combine", "_row_peak"],
     "h1": ["_solve_strip", "_defect"],
     "simplex": ["_above", "_project_row"],
 }
@@ -32,6 +32,7 @@ def main() -> int:
         from .problems import base_box, line
 
         mfg.solve(line("base", 256, 8))
+        mfg.solve_stationary(line("base", 256, 8))
         mfg.solve(base_box((16, 16), 4))
         mfg.solve(mfg.models.paradigm_shift(), steps=8, method="monotone")
         scalar = 0
