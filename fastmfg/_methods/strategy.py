@@ -41,7 +41,7 @@ from fastmfg._methods.monotone.in_time import TimeFlow
 from fastmfg._methods.monotone.stationary import StationaryFlow
 from fastmfg._methods.newton.directions import Direction, Directions, Request
 from fastmfg._methods.newton.in_time import T, TimeNewton
-from fastmfg._methods.newton.iteration import LINEAR, Iteration, P, SetUp
+from fastmfg._methods.newton.iteration import Iteration, P, SetUp
 from fastmfg._methods.newton.planning import PlanningNewton
 from fastmfg._methods.newton.stationary import StationaryNewton
 from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
@@ -301,28 +301,38 @@ class _Stall(Generic[P]):
         )
 
     def overcome(self) -> bool:
-        solver, stalled, residual = self.solver, self.state.copy(), self.solver.residual
-        size = solver.problem.shape[2]
-        _log.info("Newton's method stalled on %d states at the residual %.1e", size, residual)
+        """Try each remedy. If all fail, leave the state that came nearest."""
+        solver, nearest, size = self.solver, self.state.copy(), self.solver.problem.shape[2]
+        least = self._residual()
+        _log.info("Newton's method stalled on %d states at the residual %.1e", size, least)
         for name, remedy in self._remedies():
+            if solver.verdict.converged:
+                break
             before = solver.steps
             with contextlib.suppress(CostError):
                 remedy()
             result = "converged" if solver.verdict.converged else "failed"
             _log.info("%s %s after %d steps", name, result, solver.steps - before)
-            if solver.verdict.converged or solver.at_rounding:
+            if self._is_settled():
                 break
-        kept = solver.verdict.converged or self.mixing
-        if not kept and not solver.measure(self.state, Deformation()) <= residual:
-            self.state[:] = stalled
+            if (reached := self._residual()) < least:
+                nearest[:], least = self.state, reached
+            if solver.at_rounding:
+                break
+        if not self._is_settled():
+            self.state[:] = nearest
         return solver.verdict.converged
+
+    def _is_settled(self) -> bool:
+        return self.solver.verdict.converged or bool(self.mixing and self.solver.at_rounding)
+
+    def _residual(self) -> float:
+        self.solver.measure(self.state, Deformation())
+        return self.solver.examine(self.state, self.tol)
 
     def _remedies(self) -> Iterator[tuple[str, Callable[[], object]]]:
         """From the cheapest to the dearest."""
         solver, state, tol = self.solver, self.state, self.tol
-        # Near a solution, what is left is often only u where hardly anybody is.
-        if solver.residual < LINEAR:
-            yield "a best response", self._respond_best
         # A guess may be there to choose among equilibria, and the other remedies forget it.
         if self.guess is not None:
             yield "fictitious play from the guess", lambda: self._play((3, 10))
@@ -348,10 +358,6 @@ class _Stall(Generic[P]):
 
     def _start_cold(self) -> None:
         self.state[:] = self.solver.cold_start()
-        self.solver.solve(self.state, Deformation(), self.tol)
-
-    def _respond_best(self) -> None:
-        self.solver.respond_best(self.state)
         self.solver.solve(self.state, Deformation(), self.tol)
 
     def _play(self, stops: tuple[int, ...]) -> None:

@@ -211,10 +211,13 @@ class TimeJudge(Judge):
         equations.evaluate(state, self._deformation)
         equations.jacobian(step, change)
         combine(1.0, equations.residual, -1.0, change)
+        # The step corrects the rates as well as θ; but θ must follow the rates as they stand.
+        self._sweeps.forward.sweep(stray := equations.residual[1], True)
         equations.prepare_sweep(change[0])
         self._sweeps.apply(change[0], change[1])
         residual = _largest(
             _LENIENCE * self.error_after(step[0], step[1]),
+            self._aftereffect(stray),
             self.size_of(*change) / self._sweeps.reach,
             equations.missed,
             self._mass_error(state[1], step[1]),
