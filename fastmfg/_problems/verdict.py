@@ -218,6 +218,7 @@ class TimeJudge(Judge):
         residual = _largest(
             _LENIENCE * self.error_after(step[0], step[1]),
             self._aftereffect(stray),
+            (self._inside(stray) / self._crowd_sizes).max() / _LENIENCE,
             self.size_of(*change) / self._sweeps.reach,
             equations.missed,
             self._mass_error(state[1], step[1]),

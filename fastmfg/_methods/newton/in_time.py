@@ -45,6 +45,8 @@ _MOST_HALVINGS = 8
 _LEAST_RTOL, _USUAL_RTOL, _MOST_RTOL = 1e-5, 0.05, 0.3
 # After two stalls, stiff modes are taken to dominate the norm and hide the errors that matter.
 _STIFF_RTOL = 1e-3
+# At the end of the central path many edges nearly tie, and a rougher step keeps flipping them.
+_TIES_RTOL = 1e-6
 # Starts need only be roughly consistent.
 _GUESS_TOL, _PLAY_TOL = 1e-3, 1e-4
 #: In one step, an entry of θ keeps at least this share of itself.
@@ -163,6 +165,8 @@ class TimeNewton(Iteration[T]):
 
     def _linear_tolerance(self, error: float, tol: float, idle: int) -> float:
         """No tighter than the linearisation deserves, or than `tol` needs."""
+        if self.polishing and idle:
+            return _TIES_RTOL
         if self._stalls > 1:
             return _STIFF_RTOL / min(max(error, 1.0), 100.0)
         deserved = min(_USUAL_RTOL * 0.1 ** min(idle, 2), 3 * error)
