@@ -347,7 +347,8 @@ class TimeJudge(Judge):
         np.abs(u, out=sizes)
         sizes[:-1] /= len(u)
         self._sweeps.backward.sweep(sizes, False)
-        run(vectors.local_sizes, u.size, u, least, _LENIENCE, self.u_size, sizes)
+        # Half the lenience, since that mean may itself exceed what the player pays.
+        run(vectors.local_sizes, u.size, u, least, _LENIENCE / 2, self.u_size, sizes)
         return sizes
 
 
