@@ -43,7 +43,9 @@ class StationaryDirections:
         self._incomplete_works = equations.game.space.grid is None
 
     def _pattern(self, most_work: float) -> Pattern | None:
-        return full_pattern(self.equations.links, most_work, available_memory() / 128)
+        # Cheap factors are small, and reading the limits on memory costs as much as making them.
+        most_entries = available_memory() / 128 if most_work > _CHEAP_WORK else np.inf
+        return full_pattern(self.equations.links, most_work, most_entries)
 
     def find(self, state: Floats, damping: float, rtol: float) -> Floats:
         """What to add to the state, as (2, d), once the equations are measured."""
