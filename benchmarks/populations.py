@@ -80,7 +80,7 @@ def prepare(case: str, count: int) -> Solve:
     return functools.partial(mfg.solve, game, horizon=1.0, steps=steps)
 
 
-def town(junctions: int, seed: int = 0) -> mfg.Populations:
+def town(junctions: int, seed: int = 0) -> "mfg.Populations":
     """Two-way roads between near junctions, and trips between all pairs, by their destination."""
     random = np.random.default_rng(seed)
     places, sizes = 10 * random.random((junctions, 2)), random.lognormal(size=junctions)
