@@ -8,15 +8,12 @@ import numpy as np
 from fastmfg._games.economy import Conditions
 from fastmfg._problems.bellman import FOR_EVER, Bellman, Future, Response, is_ergodic, pace
 from fastmfg._problems.economy import Allocation, EconomyProblem
+from fastmfg._problems.sizes import CANCELLED, NEGLIGIBLE
 from fastmfg.kernels.jit import Floats
 from fastmfg.kernels.stencil import relative_peak
 
 # An exploitability this small against the costs themselves is rounding.
 _ROUNDING = 1e-11
-# The share of a cost that counts towards a size even if the rest is the same everywhere.
-_CANCELLED = 1e-4
-# No size counts as less than this share of the largest, or of 1 if that is less.
-_NEGLIGIBLE = 1e-6
 
 
 class Gaps(NamedTuple):
@@ -62,7 +59,7 @@ def value_gaps(
             stopping = leak - conditions.leak - inertia
             stakes = _stakes(policy.h - np.einsum("ei,ei->i", policy.rates, du), theta[0])
             sizes = bellman.factors.solve(stakes + stopping * (np.abs(u[0]) + least))
-            sizes += _NEGLIGIBLE * np.abs(u[0]) + 1e-100
+            sizes += NEGLIGIBLE * np.abs(u[0]) + 1e-100
         else:
             weight = conditions.leak + 1 / problem.t[-1]
             met = bellman.factors.solve(inertia * met + weight * np.abs(u[n]))
@@ -80,14 +77,14 @@ def _least(sizes: Floats, theta: Floats) -> float:
     """Sizes below what the crowd itself pays, or below 1, need not be told apart."""
     capped = np.minimum(np.abs(sizes), 1.0)
     paid = float(theta @ capped / (theta.sum() or 1.0))
-    return max(paid, _NEGLIGIBLE * capped.max(), 1e-100)
+    return max(paid, NEGLIGIBLE * capped.max(), 1e-100)
 
 
 def _stakes(costs: Floats, theta: Floats) -> Floats:
     """The size of each state's cost, but for the part that all share."""
     own = np.abs(costs)
     stakes = np.minimum(np.abs(costs - theta @ costs / (theta.sum() or 1.0)), own)
-    stakes += _CANCELLED * own
+    stakes += CANCELLED * own
     return stakes + _least(stakes, theta)
 
 

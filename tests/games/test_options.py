@@ -1,6 +1,7 @@
 """The optional parts of a game, each against its equations in NumPy or a closed form."""
 
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -155,6 +156,15 @@ def test_congestion_at_small_viscosity(viscosity):
 def test_congestion_in_two_dimensions():
     found = mfg.solve(mfg.models.congestion_2d(30), steps=15, tol=1e-10)
     assert upwind_defects(found, 0.3, np.sqrt, 2, [0, 0], lambda m: 0) < 1e-6
+
+
+@pytest.mark.parametrize("spoiled", ["u", "density"])
+def test_upwind_defects_reject_a_spoiled_answer(spoiled):
+    found = mfg.solve(mfg.models.congestion_2d(12), steps=6, tol=1e-10)
+    answer = SimpleNamespace(u=found.u.copy(), density=found.density.copy(), t=found.t)
+    assert upwind_defects(answer, 0.3, np.sqrt, 2, [0, 0], lambda m: 0) < 1e-6
+    getattr(answer, spoiled)[3, 4, 5] += 1e-5
+    assert upwind_defects(answer, 0.3, np.sqrt, 2, [0, 0], lambda m: 0) > 1e-6
 
 
 def test_a_drift_gives_the_ornstein_uhlenbeck_density():

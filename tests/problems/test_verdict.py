@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 import fastmfg as mfg
 from benchmarks.battery import FAMILIES
+from benchmarks.battery.trial import read_answer
 from benchmarks.problems import line
 from fastmfg._linear import krylov
 from fastmfg._support.vectors import Workspace
@@ -220,3 +221,13 @@ def test_no_iterate_of_an_easier_game_is_called_converged():
     for iterate in seen:
         assert not iterate.converged or np.allclose(iterate.u, found.u, atol=1e-6)
     assert seen[-1].converged
+
+
+@pytest.mark.parametrize(
+    "seed", [72, 20045], ids=["rates that magnify the error of u", "a root of empty states"]
+)
+def test_the_verdict_agrees_with_the_independent_check(seed):
+    trial = FAMILIES["mixed"](seed, "time")
+    solution = trial.solve()
+    assert solution.converged
+    assert trial.errors(read_answer(solution)).accepted

@@ -1,0 +1,244 @@
+"""The judge of problems in time."""
+
+import numpy as np
+
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.markets import Markets
+from fastmfg._problems.sizes import CANCELLED, NEGLIGIBLE
+from fastmfg._problems.sweeps import Sweeps
+from fastmfg._problems.verdict.judge import (
+    MOST_LOOKS,
+    Judge,
+    Verdict,
+    finite_or_inf,
+    largest,
+    settled_error,
+)
+from fastmfg._support.threads import run
+from fastmfg._support.vectors import Workspace, assign, clear, combine, peaks
+from fastmfg.kernels import vectors
+from fastmfg.kernels.jit import Floats
+
+# An error in u counts against the largest u, but at most this many times the local size.
+_LENIENCE = 10.0
+# The change of costs that an error in θ causes bounds its effect on u, with about this to spare.
+_AFTEREFFECT = 0.1
+
+
+class TimeJudge(Judge):
+    """The residual is how far one backward and one forward sweep would move u and θ.
+
+    An estimate leaves that move in `equations.residual`.
+    """
+
+    def __init__(self, sweeps: Sweeps) -> None:
+        super().__init__()
+        self._sweeps, self._equations = sweeps, sweeps.equations
+        self._problem = sweeps.equations.problem
+        #: The sizes that the last estimate took for u as a whole, and for θ at each time.
+        self.u_size, self.theta_size = 1.0, np.ones(self._problem.shape[1])
+        #: (times, populations): `theta_size`, for each population.
+        self._crowd_sizes = self.theta_size[:, None]
+        #: The size of each entry of u, where `u_size` does not serve for all.
+        self._local: Floats | None = None
+
+    def _estimate(self, state: Floats, deformation: Deformation) -> float:
+        equations, sweeps, move = self._equations, self._sweeps, self._equations.residual
+        equations.evaluate(state, deformation)
+        equations.prepare_sweep(move[0])
+        sweeps.factor()
+        if not sweeps.exact:
+            assign(self._vector(2), move)
+        sweeps.apply(move[0], move[1])
+        self._take_sizes(state)
+        return largest(self.size_of(*move), equations.missed) / sweeps.reach
+
+    def _look_closely(self, state: Floats, tol: float) -> float:
+        move = self._equations.residual if self._sweeps.exact else self._refined(tol)
+        residual = largest(
+            self.size_of(*move), self._equations.missed, self._mass_error(state[1], move[1])
+        )
+        if residual <= tol:
+            # Undo what the move's correction of the rates does to θ.
+            clear(stray := self._equations.workspace.take("response", *move[1].shape))
+            self._equations.react(move[0], stray)
+            self._sweeps.forward.sweep(stray, True)
+            combine(1.0, move[1], -1.0, stray)
+            residual = largest(residual, self._straying(stray))
+        residual = largest(residual, self._true_aftereffect(state, move[1], tol))
+        if residual <= tol and self._deformation.as_stated and not self._problem.game.continuous:
+            residual = largest(residual, self._regret(state, move[0], tol))
+            if not residual <= tol:
+                self._estimate(state, self._deformation)
+        return residual
+
+    def examine_step(self, state: Floats, step: Floats, tol: float) -> Verdict:
+        """The verdict by a proposed Newton step, which is checked against the equations.
+
+        Without diffusion, sweeps amplify the rounding of u by up to 1/δ². The solution of the whole
+        linearised equations does not, and is then the better measure of the error.
+        """
+        equations, change = self._equations, np.empty(step.shape)
+        equations.evaluate(state, self._deformation)
+        equations.jacobian(step, change)
+        combine(1.0, equations.residual, -1.0, change)
+        self._sweeps.forward.sweep(stray := equations.residual[1], True)
+        equations.prepare_sweep(change[0])
+        self._sweeps.apply(change[0], change[1])
+        residual = largest(
+            _LENIENCE * self.error_after(step[0], step[1]),
+            self._aftereffect(stray),
+            self._straying(stray),
+            self.size_of(*change) / self._sweeps.reach,
+            equations.missed,
+            self._mass_error(state[1], step[1]),
+        )
+        if residual <= tol and self._deformation.as_stated and not self._problem.game.continuous:
+            residual = largest(residual, self._regret(state, step[0], tol))
+        self._estimate(state, self._deformation)
+        return self._decide(state, finite_or_inf(residual), tol)
+
+    def _markets(self, state: Floats) -> list[Markets]:
+        problem = self._problem
+        if not problem.game.choices():  # spares forming the stages
+            return []
+        return self._markets_at(problem.game, *problem.stages(state), problem.times)
+
+    def size_of(self, u: Floats, theta: Floats) -> float:
+        """The size of a move, relative to the estimated state."""
+        return largest(self._relative(u), (self._inside(theta) / self._crowd_sizes).max())
+
+    def error_after(self, u: Floats, theta: Floats) -> float:
+        """The size of a move, or of what its change of θ does to u."""
+        return largest(self.size_of(u, theta), self._aftereffect(theta))
+
+    def _straying(self, stray: Floats) -> float:
+        """A move corrects the rates as well as θ; but θ must follow the rates as they stand."""
+        return (self._inside(stray) / self._crowd_sizes).max() / (_LENIENCE / 2)
+
+    def _relative(self, u: Floats) -> float:
+        return peaks(u).max() / self.u_size if self._local is None else peaks(u / self._local).max()
+
+    def _aftereffect(self, theta: Floats) -> float:
+        """A cost such as ln θ makes u depend on entries of θ far too small to show otherwise."""
+        change = self._equations.workspace.take("response", *theta.shape)
+        self._equations.respond(theta, change)
+        return self._effect_on_u(change)
+
+    def _true_aftereffect(self, state: Floats, move: Floats, tol: float) -> float:
+        """Where θ moves by more than itself, the slope of a cost such as √θ says too much."""
+        linear = self._aftereffect(move)
+        if not (linear > tol and (np.abs(move) > state[1])[1:].any()):
+            return linear
+        equations = type(self._equations)(self._problem, Workspace())
+        moved = np.stack((state[0], np.maximum(state[1] - move, 0.1 * state[1])))
+        equations.evaluate(moved, self._deformation, derivatives=False)
+        change = equations.residual[0].copy()
+        equations.evaluate(state, self._deformation, derivatives=False)
+        change -= equations.residual[0]
+        equations.prepare_sweep(change)
+        return self._effect_on_u(change)
+
+    def _effect_on_u(self, change: Floats) -> float:
+        """Of this change in the value equations, which is overwritten."""
+        if self._local is None:
+            return _AFTEREFFECT * peaks(change).sum() / self.u_size
+        self._sweeps.backward.sweep(np.abs(change, out=change), False)
+        return _AFTEREFFECT * self._relative(change)
+
+    def _mass_error(self, theta: Floats, move: Floats) -> float:
+        """In the total, in the sign of θ, and in the mass that has left by each exit."""
+        game, sizes = self._problem.game, self._crowd_sizes[1:]
+        totals, found = self._problem.totals.reshape(sizes.shape), np.empty((2, *sizes.shape))
+        crowds = self._problem.crowds(theta[1:])
+        run(vectors.sums_and_least, theta.size, crowds, found.reshape(2, -1))
+        whole = np.maximum(totals, sizes)
+        error = largest((np.abs(found[0] - totals) / whole).max(), (-found[1] / sizes).max())
+        if exits := game.exits:
+            shares = move[1:, exits.states] / whole[:, game.population_of(exits.states)]
+            error = largest(error, np.abs(exits.totals(shares)).max())
+        return error
+
+    def _regret(self, state: Floats, move: Floats, tol: float) -> float:
+        """How far u is from the best response to θ, searched for from u - `move`."""
+        equations, best = self._equations, state.copy()
+        best[0] -= move
+
+        def improve() -> tuple[float, float]:
+            step = self._sweeps.improve_values(best, Deformation())
+            return self._relative(step), self._relative(best[0] - state[0])
+
+        missed, error = equations.missed, settled_error(improve, tol)
+        equations.missed = missed
+        if self._deformation.mixing is None:
+            return error
+        mesh, loss = self._problem.mesh, np.zeros(move.shape)
+        stage = self._problem.stages(state)
+        loss[:-1] = max(mesh.horizon, 1.0) * self._loss(self._problem.game, *stage, mesh.times)
+        return largest(error, self._relative(loss))
+
+    def _refined(self, tol: float) -> Floats:
+        """The move of exact sweeps. A Krylov method leaves just what approximate ones overlook."""
+        equations = self._equations
+        change, coupling, right, move = (self._vector(k) for k in range(4))
+        assign(move, equations.residual)
+        for _ in range(MOST_LOOKS):
+            equations.jacobian(move, change)
+            equations.respond(move[1], *coupling)
+            combine(-1.0, coupling, -1.0, change)
+            combine(1.0, right, 1.0, change)
+            change[0, -1] = 0.0
+            self._sweeps.apply(*change)
+            combine(1.0, change, 1.0, move)
+            if not self.size_of(*change) > 0.1 * max(tol, self.size_of(*move)):
+                break
+        return move
+
+    def _vector(self, k: int) -> Floats:
+        """The Krylov vectors are idle while we judge."""
+        return self._equations.workspace.take(f"krylov {k}", *self._problem.shape)
+
+    def _inside(self, theta: Floats) -> Floats:
+        """Each population's largest entry at each time, but for those who have left."""
+        exits, split = self._problem.game.exits, self._problem.game.by_population
+        if exits is None:
+            return peaks(split(theta))
+        left = theta[:, exits.states]
+        theta[:, exits.states] = 0.0
+        largest = peaks(split(theta))
+        theta[:, exits.states] = left
+        return largest
+
+    def _take_sizes(self, state: Floats) -> None:
+        (u, theta), horizon, game = state, self._problem.mesh.horizon, self._problem.game
+        thinnest = CANCELLED * np.minimum(game.masses, 1.0) * len(game.masses) / theta.shape[1]
+        self._crowd_sizes = np.maximum(self._inside(theta), thinnest)
+        self.theta_size = self._crowd_sizes.max(axis=1)
+        self.u_size, self._local = peaks(u).max(), None
+        if self.u_size < NEGLIGIBLE * horizon:
+            self.u_size = max(self.u_size, CANCELLED * min(self._stakes(theta), horizon), 1e-100)
+            return
+        # Sizes below what the crowd itself pays, or below 1, need not be told apart.
+        some = slice(0, len(u) // 2 + 1, max(len(u) // 2, 1))
+        crowds, costs = map(game.by_population, (theta[some], np.minimum(np.abs(u[some]), 1.0)))
+        paid = np.einsum("npi,npi->p", crowds, costs) / np.maximum(crowds.sum(axis=(0, 2)), 1e-300)
+        least = max(paid.min(), NEGLIGIBLE * min(self.u_size, 1.0))
+        if self.u_size > _LENIENCE * least:
+            self._local = self._sizes_on_the_way(u, least)
+
+    def _stakes(self, theta: Floats) -> float:
+        """How much the crowd can change u, for when costs cancel or nobody pays any."""
+        equations, response = self._equations, np.empty(theta.shape)
+        uneven = np.cos(np.arange(theta.shape[1]) ** 2)
+        equations.respond((theta + bool(equations.terms.far) / len(uneven)) * uneven, response)
+        return peaks(response).sum()
+
+    def _sizes_on_the_way(self, u: Floats, least: float) -> Floats:
+        """|u|, or where that happens to be near 0, the mean |u| that a player goes on to meet."""
+        sizes = self._equations.workspace.take("sizes", *u.shape)
+        np.abs(u, out=sizes)
+        sizes[:-1] /= len(u)
+        self._sweeps.backward.sweep(sizes, False)
+        # Half the lenience, since that mean may itself exceed what the player pays.
+        run(vectors.local_sizes, u.size, u, least, _LENIENCE / 2, self.u_size, sizes)
+        return sizes

@@ -1,0 +1,121 @@
+"""A verdict, and what all judges share."""
+
+import abc
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastmfg._games.protocol import DiscreteGame, Point
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.markets import Markets
+from fastmfg.kernels.jit import Floats
+
+#: Rounds of refinement, or of policy iteration, after which an error is taken as it stands.
+MOST_LOOKS = 30
+
+
+@dataclass(frozen=True)
+class Verdict:
+    residual: float
+    converged: bool
+
+    @classmethod
+    def pending(cls, estimate: float) -> "Verdict":
+        """For an iterate that no judge has examined in the problem as stated."""
+        return cls(estimate, converged=False)
+
+
+#: The verdict on a state at which the game cannot be evaluated.
+UNUSABLE = Verdict.pending(math.inf)
+
+
+def clearing_error(step: Markets, tol: float) -> float:
+    """The largest residual against the terms that cancel in it. Below `tol`, an upper bound."""
+    residuals = step.residuals()
+    if not residuals.any():
+        return 0.0
+    sizes = step.sizes(residuals, enough=np.abs(residuals) / tol)
+    return finite_or_inf(np.abs(residuals / (sizes + 1e-300)).max())
+
+
+class Judge(abc.ABC):
+    """Grades states of one problem, and leaves the equations linearised there for methods."""
+
+    def __init__(self) -> None:
+        self._deformation, self._estimated = Deformation(), math.inf
+
+    def __call__(
+        self, state: Floats, tol: float, deformation: Deformation | None = None
+    ) -> Verdict:
+        self.estimate(state, deformation or Deformation())
+        return self.examine(state, tol)
+
+    def estimate(self, state: Floats, deformation: Deformation) -> float:
+        """A quick residual for methods to steer by. It may be too low, and decides nothing."""
+        self._deformation, self._estimated = deformation, math.inf
+        self._estimated = finite_or_inf(self._estimate(state, deformation))
+        return self._estimated
+
+    def examine(self, state: Floats, tol: float) -> Verdict:
+        """The verdict on the state that was last estimated. An eased game never converges."""
+        residual = self._estimated
+        if residual <= tol:
+            residual = finite_or_inf(self._look_closely(state, tol))
+        return self._decide(state, residual, tol)
+
+    def _decide(self, state: Floats, residual: float, tol: float) -> Verdict:
+        if residual <= tol and self._deformation.as_stated:
+            residual = max([residual, *(clearing_error(x, tol) for x in self._markets(state))])
+        return Verdict(residual, residual <= tol and self._deformation.as_stated)
+
+    def _loss(self, game: DiscreteGame, u: Floats, theta: Floats, times: Floats) -> Floats:
+        """What the mixture costs per unit of time beyond the best action: 0 if its actions tie."""
+        mixed, best = (
+            game.terms(Point(u, theta, theta, mixing=mixing), times).h
+            for mixing in (self._deformation.mixing, None)
+        )
+        return mixed - best
+
+    def _markets_at(
+        self, game: DiscreteGame, u: Floats, theta: Floats, times: Floats
+    ) -> list[Markets]:
+        choices, at = game.choices(), Point(u, theta, theta, mixing=self._deformation.mixing)
+        if not (choices and choices.prices.names):
+            return []
+        markets = choices.markets(u, theta, game.mixture(at, times), times)
+        return [Markets(*market, choices.prices.start) for market in markets]
+
+    @abc.abstractmethod
+    def _markets(self, state: Floats) -> list[Markets]:
+        """One for each step, if the game has prices."""
+
+    @abc.abstractmethod
+    def _estimate(self, state: Floats, deformation: Deformation) -> float: ...
+
+    @abc.abstractmethod
+    def _look_closely(self, state: Floats, tol: float) -> float:
+        """The whole residual, where the estimate is within `tol`."""
+
+
+def finite_or_inf(residual: float) -> float:
+    return float(residual) if math.isfinite(residual) else math.inf
+
+
+def largest(*errors: float) -> float:
+    """Unlike `max`, this keeps a NaN."""
+    return math.nan if math.isnan(sum(errors)) else max(errors)
+
+
+def settled_error(improve: Callable[[], tuple[float, float]], tol: float) -> float:
+    """Repeat policy iteration, which reports its step and its distance from the start.
+
+    Where rates jump, a tiny step can switch an action and release a large one.
+    """
+    distance = math.inf
+    for _ in range(MOST_LOOKS):
+        step, distance = improve()
+        if not (distance <= tol and step > 1e-3 * tol):
+            break
+    return distance

@@ -1,0 +1,139 @@
+"""The judge of stationary problems."""
+
+import numpy as np
+
+from fastmfg._games.protocol import Terms
+from fastmfg._problems.deformation import Deformation
+from fastmfg._problems.markets import Markets
+from fastmfg._problems.sizes import CANCELLED, NEGLIGIBLE
+from fastmfg._problems.stationary import NO_TIME
+from fastmfg._problems.stationary_equations import StationaryEquations
+from fastmfg._problems.verdict.judge import Judge, largest, settled_error
+from fastmfg.kernels.jit import Floats
+
+
+class StationaryJudge(Judge):
+    """The residual is how far one implicit step of each equation would move u and θ.
+
+    A step of the game's own time scale shows local errors, and a long one those that add up.
+    """
+
+    def __init__(self, equations: StationaryEquations) -> None:
+        super().__init__()
+        self._equations, self._problem = equations, equations.problem
+        self._spare = Terms.allocate(equations.links, NO_TIME)
+
+    def _estimate(self, state: Floats, deformation: Deformation) -> float:
+        equations, u, theta = self._equations, self._problem.centred(state), state[1, 0]
+        equations.evaluate(state, deformation)
+        equations.take_scales(state)
+        populations = self._problem.populations
+        self._theta_size = populations.spread(np.maximum(populations.maxima(np.abs(theta)), 1e-100))
+        self._costs, self._least = self._local_costs(u, theta)
+        self._value = equations.defect[0].copy()
+        if self._problem.weak:
+            self._value = equations.complementarity(theta, self._least / self._theta_size)[0]
+        equations.factor(equations.pace)
+        equations.sweep_count += 1
+        self._sizes = self._u_sizes(u, equations.pace)
+        move, self._drift = (
+            equations.sweep(self._value, False),
+            equations.sweep(equations.defect[1], True),
+        )
+        error = largest(_ratio(move, self._sizes), _ratio(self._drift, self._theta_size))
+        return error / max(1 - equations.sweeper.contraction, 1e-3)
+
+    def _markets(self, state: Floats) -> list[Markets]:
+        game, u = self._problem.game, self._problem.centred(state)
+        if game.discount:
+            u = u + self._equations.k / game.discount
+        return self._markets_at(game, u[None], state[1], NO_TIME)
+
+    def _local_costs(self, u: Floats, theta: Floats) -> tuple[Floats, Floats]:
+        """The size of each state's cost per unit of time, and the least that is told apart."""
+        equations, game = self._equations, self._problem.game
+        terms, populations = equations.terms, self._problem.populations
+        beyond_k = equations.defect[0] + game.discount * u
+        beyond_k -= game.links.generator(terms.rates, u[None])[0]
+        own = np.abs(beyond_k + equations.k)
+        costs = np.minimum(np.abs(beyond_k), own) if game.discount else np.abs(beyond_k)
+        costs += CANCELLED * own + (stakes := equations.stakes(terms, theta))
+        # All share one k, and its error. Costs above and below it balance; only those below count,
+        # so that a trace of players in a very costly state excuses nothing.
+        shared = 2 * np.maximum(-beyond_k, 0.0) + CANCELLED * np.abs(equations.k) + stakes
+        least = np.where(
+            populations.closed & (not game.discount),
+            populations.means(shared, np.abs(theta)),
+            # With a discount or exits, a costly crowd need not matter to other states.
+            np.minimum(populations.means(costs, np.abs(theta)), 1.0),
+        )
+        return costs, populations.spread(np.maximum(least, equations.least_costs))
+
+    def _u_sizes(self, u: Floats, shift: float) -> Floats:
+        """The cost of one step from each state; the equations are factored for that step."""
+        costs = np.abs(self._equations.sweep(self._costs + self._least, False))
+        # Beyond a costly region, the rounding of u counts too; but no wild u may excuse itself.
+        rounding = np.minimum(NEGLIGIBLE * np.abs(u), self._equations.largest_cost / shift)
+        return np.maximum(costs, 1e-100) + rounding
+
+    def _look_closely(self, state: Floats, tol: float) -> float:
+        equations, problem, theta = self._equations, self._problem, state[1, 0]
+        residual = largest(
+            self._estimated, (-theta / self._theta_size).max(), self._mass_error(theta)
+        )
+        residual = largest(residual, self._aftereffect(state))
+        shift, sizes = equations.pace, self._sizes
+        if (slow := problem.slowest_rate(theta, equations.pace)) < equations.pace:
+            equations.factor(slow)
+            if not problem.ergodic:
+                shift, sizes = slow, self._u_sizes(problem.centred(state), slow)
+                residual = largest(residual, _ratio(equations.solve(self._value, False), sizes))
+            if not problem.game.discount or problem.game.exits:
+                error = equations.solve(equations.defect[1], True)
+                # Flows sum to 0, but a long step inflates the rounding of that sum.
+                each = problem.populations
+                error -= each.level(each.sums(error) / each.masses) * theta
+                residual = largest(residual, _ratio(error, self._theta_size))
+        if residual <= tol and self._deformation.as_stated and not problem.game.continuous:
+            residual = largest(residual, self._regret(state, shift, sizes, tol))
+            self._estimate(state, self._deformation)
+        return residual
+
+    def _aftereffect(self, state: Floats) -> float:
+        """What the move of θ does to u. The slope of a cost may be infinite in an empty state."""
+        equations, (u, theta) = self._equations, state
+        costs = []
+        for crowd in (theta, np.maximum(theta + self._drift, 0.1 * theta)):
+            self._deformation.evaluate(self._problem.game, self._spare, u, crowd, derivatives=False)
+            costs.append(self._spare.h[0].copy())
+        change = np.where(self._value == equations.defect[0], costs[1] - costs[0], 0.0)
+        return _ratio(equations.sweep(change, False), self._sizes)
+
+    def _mass_error(self, theta: Floats) -> float:
+        populations = self._problem.populations
+        kept = populations.sums(theta) / populations.masses
+        return np.abs(np.where(populations.closed, kept, self._equations.throughput) - 1).max()
+
+    def _regret(self, state: Floats, shift: float, sizes: Floats, tol: float) -> float:
+        """How far u is from the best response over one implicit step that ends in u."""
+        equations, game, u, best = self._equations, self._problem.game, state[0, 0], state.copy()
+        centred = self._problem.centred
+        # What h should be. Empty states of a weak solution keep their excess over k.
+        wanted = equations.defect[0] - self._value + equations.k + game.discount * centred(state)
+
+        def improve() -> tuple[float, float]:
+            equations.evaluate(best, Deformation(), derivatives=False)
+            equations.factor(shift)
+            moved = best[0, 0] - u
+            undiscounted = equations.defect[0] + equations.k + game.discount * centred(best)
+            step = equations.solve(undiscounted - wanted - shift * moved, False)
+            best[0, 0] += step
+            return _ratio(step, sizes), _ratio(best[0, 0] - u, sizes)
+
+        improve()
+        loss = self._loss(game, state[0], state[1], NO_TIME)[0] / equations.pace
+        return largest(settled_error(improve, tol), _ratio(loss, self._sizes))
+
+
+def _ratio(error: Floats, sizes: Floats | float) -> float:
+    return np.abs(error / sizes).max()
