@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from fastmfg._states.links import Links, entry_rows
+from fastmfg._support.memory import available_memory
 from fastmfg.kernels.elimination import fill_pattern
 from fastmfg.kernels.jit import Ints
 from fastmfg.kernels.steps import Pattern
@@ -26,10 +27,19 @@ _HUB_DEGREE, _HUB_RATIO = 30, 10
 _SECTION_WORK, _BANDWIDTH_WORK = 2.0, 0.02
 # Entries of the factor per entry of the graph to make room for at first; more takes another pass.
 _EXPECTED_FILL = 16
+# Factors, in blocks of 2 × 2 doubles, may take a quarter of the memory.
+_BYTES_PER_ENTRY = 128
+# So many entries always fit, and reading the limits on memory takes longer than a small solve.
+_FEW_ENTRIES = 2**20
 
 
-def full_pattern(links: Links, most_work: float, most_entries: float) -> Pattern | None:
-    """The pattern with all its fill-in, or None if that is beyond the limits."""
+def full_pattern(
+    links: Links, most_work: float, most_entries: float = math.inf, *, steps: int = 1
+) -> Pattern | None:
+    """The pattern with all its fill-in, or None if that is beyond the limits.
+
+    Those hold for each factorisation, and the memory has to hold `steps` of them.
+    """
     known = links.analyses
     if "full pattern" not in known:
         if "least work" not in known:
@@ -38,7 +48,11 @@ def full_pattern(links: Links, most_work: float, most_entries: float) -> Pattern
             return None
         known["full pattern"] = _fill(links, _elimination_order(links))
     pattern = known["full pattern"]
-    return pattern if pattern.work <= most_work and pattern.entries <= most_entries else None
+    if pattern.work > most_work or pattern.entries > most_entries:
+        return None
+    entries = steps * pattern.entries
+    fits = entries <= _FEW_ENTRIES or _BYTES_PER_ENTRY * entries <= available_memory()
+    return pattern if fits else None
 
 
 def bare_pattern(links: Links) -> Pattern:

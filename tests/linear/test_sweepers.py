@@ -12,6 +12,7 @@ from fastmfg._linear.aggregation import AggregationSweeper
 from fastmfg._linear.choice import choose_sweeper
 from fastmfg._linear.guarded import GuardedSweeper
 from fastmfg._linear.multigrid import MultigridSweeper
+from fastmfg._linear.pattern import full_pattern
 from fastmfg._support.vectors import Workspace
 
 
@@ -151,3 +152,14 @@ def test_cycles_contract_well_beside_exits(grid, exits):
         expected = exact_sweep(game.links, rates, ones, ones, ones, y, forward)
         sweeper.sweep(y, forward)
         np.testing.assert_allclose(y, expected, atol=1e-6 * expected.max())
+
+
+def test_only_large_factors_are_held_against_the_memory(monkeypatch):
+    links, reads = grid_links((20, 20)), []
+    monkeypatch.setattr(
+        "fastmfg._linear.pattern.available_memory", lambda: reads.append(1) or 2**30
+    )
+    entries = full_pattern(links, np.inf).entries
+    assert not reads
+    assert full_pattern(links, np.inf, steps=2**23 // entries)
+    assert full_pattern(links, np.inf, steps=2**23 // entries + 1) is None

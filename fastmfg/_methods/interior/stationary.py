@@ -10,7 +10,6 @@ from fastmfg._methods.interior.barrier import Barrier
 from fastmfg._methods.interior.path import RTOL, System, emphasis
 from fastmfg._methods.interior.start import Start
 from fastmfg._problems.stationary_equations import StationaryEquations
-from fastmfg._support.memory import available_memory
 from fastmfg._support.vectors import Workspace
 from fastmfg.kernels.barrier import Aim
 from fastmfg.kernels.jit import Floats
@@ -37,7 +36,7 @@ class StationaryPath(System):
         self._source += 0.0 if game.inflow is None else game.inflow
         self._source[self._exits] = 0.0
         work = max(_EXACT_WORK, _EXACT_PER_ENTRY * (links.size + links.count))
-        pattern = full_pattern(links, work, available_memory() / 128)
+        pattern = full_pattern(links, work)
         self._inverse = (
             CoupledSteps(links, pattern, workspace)
             if pattern

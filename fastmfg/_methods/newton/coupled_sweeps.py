@@ -10,7 +10,6 @@ from fastmfg._linear.coupled import Coefficients, CoupledSteps
 from fastmfg._linear.krylov import Operator
 from fastmfg._linear.pattern import Pattern, bare_pattern, full_pattern
 from fastmfg._problems.sweeps import Sweeps
-from fastmfg._support.memory import available_memory
 from fastmfg._support.vectors import assign
 from fastmfg.kernels.jit import Floats
 
@@ -77,9 +76,7 @@ def coupled_planning_sweeps(sweeps: Sweeps, pattern: Pattern, give: Floats | flo
 def planning_sweeps(sweeps: Sweeps, give: Floats | float) -> Operator:
     """The last step alone finds the last u from the miss of the target; plain sweeps follow."""
     links, game = sweeps.equations.links, sweeps.equations.problem.game
-    exact = full_pattern(
-        links, _GRID_WORK if game.space.grid else _GRAPH_WORK, available_memory() / 128
-    )
+    exact = full_pattern(links, _GRID_WORK if game.space.grid else _GRAPH_WORK)
     factors = _Steps(sweeps, exact or bare_pattern(links), slice(-1, None), give)
 
     def precondition(r: Floats, out: Floats) -> None:

@@ -18,7 +18,6 @@ from fastmfg._linear.choice import SPARE_MEMORY
 from fastmfg._linear.coupled import Coefficients, CoupledSteps
 from fastmfg._linear.pattern import Pattern, bare_pattern, full_pattern
 from fastmfg._problems.stationary_equations import StationaryEquations
-from fastmfg._support.memory import available_memory
 from fastmfg._support.vectors import Workspace
 from fastmfg.kernels.jit import Floats
 
@@ -37,15 +36,10 @@ class StationaryDirections:
     def __init__(self, equations: StationaryEquations, workspace: Workspace) -> None:
         self.equations, self.workspace = equations, workspace
         graph = equations.links.size + equations.links.count
-        self._exact = self._pattern(max(_CHEAP_PER_ENTRY * graph, _CHEAP_WORK))
+        self._exact = full_pattern(equations.links, max(_CHEAP_PER_ENTRY * graph, _CHEAP_WORK))
         self._sweeps_work = self._exact is None
         # It does where players mix fast, which is also where exact factors are dense.
         self._incomplete_works = equations.game.space.grid is None
-
-    def _pattern(self, most_work: float) -> Pattern | None:
-        # Cheap factors are small, and reading the limits on memory costs as much as making them.
-        most_entries = available_memory() / 128 if most_work > _CHEAP_WORK else np.inf
-        return full_pattern(self.equations.links, most_work, most_entries)
 
     def find(self, state: Floats, damping: float, rtol: float) -> Floats:
         """What to add to the state, as (2, d), once the equations are measured."""
@@ -65,7 +59,7 @@ class StationaryDirections:
                 return step
             _log.info("incomplete factors are slow on this stationary game: trying exact ones")
             self._incomplete_works = False
-        self._exact = self._exact or self._pattern(_MOST_WORK)
+        self._exact = self._exact or full_pattern(links, _MOST_WORK)
         if self._exact:
             return self._solve(self._factors(self._exact), right, rtol, _MOST_ITERATIONS)[0]
         return incomplete(self._factors(bare_pattern(links)), limit=_MOST_ITERATIONS)[0]

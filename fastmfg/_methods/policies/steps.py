@@ -17,7 +17,6 @@ from fastmfg._linear.choice import SPARE_MEMORY
 from fastmfg._linear.pattern import Pattern, bare_pattern, full_pattern
 from fastmfg._methods.newton.coupled_sweeps import coupled_sweeps
 from fastmfg._problems.sweeps import Sweeps
-from fastmfg._support.memory import available_memory
 from fastmfg._support.vectors import peaks
 from fastmfg.kernels.jit import Floats
 
@@ -47,8 +46,7 @@ class Steps:
         _, self._nodes, self._size = sweeps.equations.problem.shape
         self._eliminates = self._size + prices <= _FEW_UNKNOWNS
         links, steps = sweeps.equations.links, self._nodes - 1
-        # A quarter of the memory, in blocks of 2 × 2.
-        self._exact = full_pattern(links, _FACTOR_WORK / steps, available_memory() / 128 / steps)
+        self._exact = full_pattern(links, _FACTOR_WORK / steps, steps=steps)
         #: The iterations that incomplete factors get. They serve while the barrier is high.
         self._patience = _MOST_ITERATIONS
         if self._exact:
