@@ -64,7 +64,9 @@ class Links:
 
     def with_exits(self, states: Ints) -> "Links":
         marked = copy.copy(self)  # small lattices are shared among games
-        marked.exits = np.isin(np.arange(self.size), states)
+        marked.analyses = self.analyses  # a copy starts without, but its graph is the same
+        marked.exits = np.zeros(self.size, bool)
+        marked.exits[states] = True
         return marked
 
     def among(self, cells: Ints) -> tuple["Links", Flags]:

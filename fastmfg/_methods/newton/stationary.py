@@ -32,6 +32,8 @@ _SLOWNESS = 3
 _MOST_EXTRA_STEPS = 3
 # Bounds on the linear tolerance.
 _LEAST_RTOL, _USUAL_RTOL, _MOST_RTOL = 1e-6, 0.01, 0.1
+# Below this residual, a step leaves only what its damping and its linear tolerance do.
+_QUADRATIC = 0.1 * LINEAR
 # A residual that stalls below this is rounding.
 _ROUNDING = 1e-12
 # An entry of θ whose share of the costs is below this may be emptied at once.
@@ -44,6 +46,8 @@ class StationaryNewton(Iteration[StationaryProblem]):
         self.equations = StationaryEquations(problem, workspace)
         self.judge = StationaryJudge(self.equations)
         self.directions = StationaryDirections(self.equations, workspace)
+        #: Whether the result only starts a finer level, and so needs no verdict.
+        self._rough = False
 
     @property
     def sweep_count(self) -> int:
@@ -71,7 +75,7 @@ class StationaryNewton(Iteration[StationaryProblem]):
 
     def _grade(self, state: Floats, deformation: Deformation, tol: float) -> float:
         self.measure(state, deformation)
-        return self.examine(state, tol)
+        return self.residual if self._rough else self.examine(state, tol)
 
     def solve(
         self,
@@ -84,6 +88,7 @@ class StationaryNewton(Iteration[StationaryProblem]):
     ) -> bool:
         state[1, 0, self.problem.deserted] = 0.0
         self.problem.impose_data(state)
+        self._rough = gain > 0
         best = self._grade(state, deformation, tol)
         tol = max(tol, min(gain * best, LINEAR))
         caution, idle, extra, moved, first = 1.0, 0, 0, 0.0, self.steps
@@ -100,7 +105,10 @@ class StationaryNewton(Iteration[StationaryProblem]):
             rtol = min(max(min(_USUAL_RTOL, before), needed, _LEAST_RTOL), _MOST_RTOL)
             self._move(state, self.directions.find(state, damping, rtol))
             self.steps += 1
-            if deformation == Deformation():
+            sure = before < _QUADRATIC and max(rtol, damping) * before < tol
+            if self._rough and sure and np.isfinite(state).all():
+                return True  # a coarse level's result need not be measured
+            if deformation == Deformation() and not self._rough:
                 with contextlib.suppress(CostError):
                     self.problem.balance(state)
             self._grade(state, deformation, tol)
