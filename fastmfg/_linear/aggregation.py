@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastmfg._linear.sweeper import USEFUL_CONTRACTION, WANTED_CONTRACTION, CyclingSweeper
-from fastmfg._states.links import entry_rows, find_entries
+from fastmfg._states.links import Links, entry_rows, find_entries
 from fastmfg._support.threads import run, workers
+from fastmfg._support.vectors import Workspace
 from fastmfg.kernels import aggregation
 from fastmfg.kernels.aggregation import INSIDE, OUTSIDE, PROLONG, RELAX_DOWN, RELAX_UP, RESTRICT
 from fastmfg.kernels.jit import Flags, Floats, Ints
@@ -40,6 +41,9 @@ _CHEAP_LEVEL = 2.5
 class AggregationSweeper(CyclingSweeper):
     _cycle: Ints
     _softening: float
+
+    def __init__(self, links: Links, name: str) -> None:
+        super().__init__(links, Workspace(), name)
 
     def _factor(self) -> None:
         # Aggregates follow the rates, which settle as Newton's method does: keep them if they work.

@@ -65,11 +65,11 @@ def choose_sweeper(links: Links, steps: int, workspace: Workspace, name: str) ->
         return StackedSweeper(links, workspace, name, parts)
     if _fills_box(links):
         log("geometric multigrid, since the states fill a box")
-        return GuardedSweeper(links, workspace, name, MultigridSweeper(links, workspace, name))
+        return GuardedSweeper(links, workspace, name, MultigridSweeper(links, name))
     graph = links.size + links.count
     most_entries = max(_ELIMINATION_FILL * graph, _ELIMINATION_MEMORY / steps)
     if pattern := full_pattern(links, _ELIMINATION_WORK * graph, most_entries):
         log(f"sparse LU, since its factors have only {pattern.entries} entries")
-        return EliminationSweeper(links, workspace, name, pattern)
+        return EliminationSweeper(links, name, pattern)
     log("aggregation multigrid, since sparse LU would fill in too much")
-    return GuardedSweeper(links, workspace, name, AggregationSweeper(links, workspace, name))
+    return GuardedSweeper(links, workspace, name, AggregationSweeper(links, name))

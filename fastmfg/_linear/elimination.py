@@ -15,8 +15,9 @@ _MULTIPLICATIONS_PER_ENTRY = 8
 
 
 class EliminationSweeper(Sweeper):
-    def __init__(self, links: Links, workspace: Workspace, name: str, pattern: Pattern) -> None:
-        super().__init__(links, workspace, name)
+    def __init__(self, links: Links, name: str, pattern: Pattern) -> None:
+        # Only the small levels of a grid are factored, so their arrays should go when they do.
+        super().__init__(links, Workspace(), name)
         self._pattern = pattern
         self._scratch = np.empty(links.size)
 

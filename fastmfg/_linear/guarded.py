@@ -72,7 +72,7 @@ class GuardedSweeper(Sweeper):
         pattern = full_pattern(self.links, most_work, most_entries)
         if pattern is None:
             return None
-        return EliminationSweeper(self.links, self._workspace, self._name + " direct", pattern)
+        return EliminationSweeper(self.links, self._name + " direct", pattern)
 
     def sweep(self, y: Floats, forward: bool) -> None:
         if self._active:

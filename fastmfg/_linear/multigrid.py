@@ -24,8 +24,9 @@ _PASSES = 8
 
 
 class MultigridSweeper(CyclingSweeper):
-    def __init__(self, links: Links, workspace: Workspace, name: str) -> None:
-        super().__init__(links, workspace, name)
+    def __init__(self, links: Links, name: str) -> None:
+        # A coarse grid is largely halo, so its arrays would reserve too much for the finest.
+        super().__init__(links, Workspace(), name)
         self._built = False
         self._visits = 1
 

@@ -1,10 +1,11 @@
 """Vinsome's Orthomin(1): a short Krylov recurrence that allows an inexact preconditioner."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from fastmfg._linear.krylov import Operator, Stopping, System
+from fastmfg._linear.krylov import Stopping, System
 from fastmfg._support.threads import run
 from fastmfg._support.vectors import Workspace, clear, dots, rows
 from fastmfg.kernels import vectors
@@ -14,8 +15,16 @@ from fastmfg.kernels.jit import Floats
 _WINDOW, _STALLED = 4, 0.5
 
 
+#: precondition(r, out, scratch), where `scratch` is a vector that it may overwrite.
+Preconditioner = Callable[[Floats, Floats, Floats], None]
+
+
 def orthomin(
-    system: System, precondition: Operator, x: Floats, stopping: Stopping, workspace: Workspace
+    system: System,
+    precondition: Preconditioner,
+    x: Floats,
+    stopping: Stopping,
+    workspace: Workspace,
 ) -> float:
     """Like the methods of `krylov`; but it ends early if it stalls, and leaves r the residual."""
     (apply, weights, r), sums = system, np.empty((2, *system.r.shape[:-1]))
@@ -25,7 +34,7 @@ def orthomin(
     while len(squares) <= stopping.limit and squares[-1] > stopping.rtol**2 * squares[0]:
         if len(squares) > _WINDOW and squares[-1] > _STALLED**2 * squares[-1 - _WINDOW]:
             break
-        precondition(r, p)
+        precondition(r, p, q)
         apply(p, q)
         if size:
             overlap = (dots(q, last_q) * weights).sum() / size

@@ -82,7 +82,7 @@ def test_multigrid_cycles_converge_to_the_exact_sweep(kind, links, forward):
             super()._factor()
             self.repeat(45)
 
-    error, sweeper = sweep_error(links, lambda it: Thorough(it, Workspace(), ""), forward)
+    error, sweeper = sweep_error(links, lambda it: Thorough(it, ""), forward)
     assert sweeper.rate < 0.65 and error < 1e-6
 
 
@@ -143,7 +143,7 @@ def test_krylov_methods_match_a_dense_solve(memory):
 def test_cycles_contract_well_beside_exits(grid, exits):
     game = mfg.GridGame(grid, 0.5, exits=exits)._discrete
     rates, ones = np.stack([game.forced_rates()] * 3), np.ones(3)
-    sweeper = MultigridSweeper(game.links, Workspace(), "")
+    sweeper = MultigridSweeper(game.links, "")
     sweeper.factor(rates, ones, ones, ones)
     assert sweeper.rate < 0.5
     sweeper.repeat(40)
@@ -163,3 +163,8 @@ def test_only_large_factors_are_held_against_the_memory(monkeypatch):
     assert not reads
     assert full_pattern(links, np.inf, steps=2**23 // entries)
     assert full_pattern(links, np.inf, steps=2**23 // entries + 1) is None
+
+
+def test_exits_keep_what_is_known_of_the_graph():
+    links = grid_links(40)
+    assert full_pattern(links.with_exits(np.array([3])), np.inf) is full_pattern(links, np.inf)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastmfg as mfg
+from benchmarks.measure import peak_arrays
 from benchmarks.problems import base_box, line, maze, smoothed_line, wells_2d
 from fastmfg._games import modes
 from fastmfg._games.grid_scheme import GridScheme
@@ -116,8 +117,18 @@ def test_a_coarse_grid_that_does_harm_is_dropped(monkeypatch, caplog):
     game = base_box((64, 64), 4)
     right = mfg.solve(game)
     monkeypatch.setattr(
-        CoarseCorrection, "__call__", lambda _, r, out: np.copyto(out, r[..., ::-1])
+        CoarseCorrection, "__call__", lambda _, r, out, scratch: np.copyto(out, r[..., ::-1])
     )
     with caplog.at_level("INFO", "fastmfg"):
         assert_same(mfg.solve(game), right)
     assert "no longer helps" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("game", "most"),
+    [(base_box((64, 64), 32, mask=pillar), 30), (base_box((16, 16, 16), 16), 35)],
+    ids=["walls", "three axes"],
+)
+def test_the_fill_in_and_halos_of_coarse_grids_reserve_nothing_for_the_fine_one(game, most):
+    mfg.solve(game)
+    assert peak_arrays(lambda: mfg.solve(game)) < most

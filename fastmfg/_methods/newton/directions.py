@@ -149,7 +149,7 @@ class Directions:
         system = krylov.System(
             self.sweeps.precondition_jacobian, self._weights(), equations.residual
         )
-        x, gained = workspace.take("step", *system.r.shape), 1.0
+        x, gained = workspace.take("response", *system.r.shape), 1.0
         if coarse := self._coarse_correction(request):
             counted = coarse.sweep_count
             gained = orthomin(system, coarse, x, krylov.Stopping(request.rtol, limit), workspace)
@@ -181,11 +181,12 @@ class Directions:
         """A Krylov method around plain sweeps, from the move that the judge's estimate left."""
         equations, sweeps, workspace = self.equations, self.sweeps, self.workspace
         move, rtol = equations.residual, request.rtol
+        # Both ways borrow the judge's "response", which is idle until the step is taken.
         if not sweeps.exact:
             return self._by_cycles(request, limit)
 
         # Exact sweeps eliminate u, which leaves (I + A⁻ᵀBA⁻¹C) δθ = the measured move of θ.
-        x, response = (workspace.take(name, *move.shape[1:]) for name in ("step", "response"))
+        x, response = workspace.take("response", *move.shape)
 
         def complement(theta: Floats, out: Floats) -> None:
             equations.respond(theta, response, out)

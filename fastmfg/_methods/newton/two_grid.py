@@ -4,6 +4,8 @@ Sweeps leave the coupling between u and θ, and diffusion confines that to smoot
 with a fraction of the states can solve for it, which about halves the sweeps on the fine one.
 """
 
+import math
+
 import numpy as np
 
 from fastmfg._games.protocol import CoarseLevel
@@ -12,13 +14,29 @@ from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.equations import TerminalEquations
 from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.sweeps import Sweeps
-from fastmfg._support.vectors import Workspace, combine
+from fastmfg._support.vectors import Workspace, combine, rows
 from fastmfg.kernels.jit import Floats
 
-# The coarse grid has at most this share of the states, so that solving on it costs little.
-_SHARE = 1 / 8
+# The coarse grid has at least this many times fewer states. One with an eighth, as halving three
+# axes gives, costs about as much as it saves, and its arrays show beside the fine ones.
+_SHRINKING = 9
 # Its operator differs from the fine one by more than this anyway.
 _STOPPING = krylov.Stopping(rtol=0.05, limit=40)
+# Moving data needs temporaries as large as the fine data, so each field goes in this many pieces.
+_PIECES = 2
+
+
+class _Borrowed(Workspace):
+    """Hands out parts of an idle array. A fine vector holds nine coarse ones; six are needed."""
+
+    def __init__(self, idle: Floats) -> None:
+        super().__init__()
+        self._free = idle.reshape(-1)
+
+    def take(self, name: str, *shape: int, grows: bool = True) -> Floats:
+        size = math.prod(shape)
+        taken, self._free = self._free[:size], self._free[size:]
+        return taken.reshape(shape)
 
 
 class CoarseCorrection:
@@ -32,7 +50,8 @@ class CoarseCorrection:
     def among(
         cls, problem: TerminalProblem, levels: list[CoarseLevel]
     ) -> "CoarseCorrection | None":
-        small = (x for x in levels if x.spread and x.game.space.size <= _SHARE * problem.shape[2])
+        size = problem.shape[2]
+        small = (x for x in levels if x.spread and _SHRINKING * x.game.space.size <= size)
         return next((cls(problem, level) for level in small), None)
 
     @property
@@ -47,14 +66,17 @@ class CoarseCorrection:
         self._weights = weights * [[1.0], [self._cells**-2]]
 
     def _gather(self, theta: Floats) -> Floats:
-        if self._exits:  # those who have left are no part of the density
-            theta = theta.copy()
-            theta[:, self._exits.states] = 0.0
-        return self._level.average(theta) * self._cells
+        means = []
+        for piece in np.array_split(theta, _PIECES):
+            if self._exits:  # those who have left are no part of the density
+                piece = piece.copy()
+                piece[:, self._exits.states] = 0.0
+            means.append(self._level.average(piece))
+        return np.concatenate(means) * self._cells
 
-    def __call__(self, move: Floats, out: Floats) -> None:
+    def __call__(self, move: Floats, out: Floats, scratch: Floats) -> None:
         """out = the sweeps' `move`, and all that its change of θ sets off on the coarse grid."""
-        equations, workspace = self._sweeps.equations, self._sweeps.equations.workspace
+        equations, workspace = self._sweeps.equations, _Borrowed(scratch)
         right, further = (
             workspace.take(name, *equations.problem.shape) for name in ("right", "step")
         )
@@ -66,7 +88,9 @@ class CoarseCorrection:
         if exits := self._level.game.exits:
             further[:, :, exits.states] = 0.0
         assert self._level.spread
-        self._level.spread(further, out=out)
+        pieces = (np.array_split(rows(x), 2 * _PIECES) for x in (further, out))
+        for piece, target in zip(*pieces, strict=True):
+            self._level.spread(piece, out=target)
         if self._exits:
             out[:, :, self._exits.states] = 0.0
         combine(1.0, move, 1.0, out)
