@@ -172,17 +172,13 @@ class LocalCost(_Cost):
         with np.errstate(all="ignore"):
             for first in range(0, len(theta), length):
                 part = slice(first, first + length)
-                density = np.multiply(theta[part], scale, out=value[part])
-                value[part] = self._values(density.reshape(shape)).reshape(-1)
+                mass, at = theta[part], value[part]
+                at[:] = self._values(np.multiply(mass, scale, out=at).reshape(shape)).reshape(-1)
                 if slope is not None:
-                    density = scratch[: len(density)]
-                    nudge(theta[part], scale, density)
-                    beside = np.require(
-                        self._values(density.reshape(shape)), requirements=("C", "W")
-                    )
-                    secant(
-                        theta[part], value[part], beside.reshape(-1), scale, slope.reshape(-1)[part]
-                    )
+                    nudge(mass, scale, density := scratch[: len(mass)])
+                    beside = self._values(density.reshape(shape)).ravel()
+                    beside = beside if beside.flags.writeable else beside.copy()
+                    secant(mass, at, beside, scale, slope.reshape(-1)[part])
 
 
 class WholeCost(_Cost):

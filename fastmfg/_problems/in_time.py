@@ -46,7 +46,9 @@ class TimeProblem(abc.ABC):
         """The mass in each of the `crowds` after the first, counting those who have left."""
         game, steps = self.game, self.mesh.flow_step[:, None]
         start = np.where(game.by_population(self.initial).any(axis=-1), game.masses, 0.0)
-        arriving = 0.0 if self.inflow is None else game.by_population(self.inflow).sum(axis=-1)
+        if self.inflow is None:
+            return start[None].repeat(len(steps), axis=0).ravel()
+        arriving = game.by_population(self.inflow).sum(axis=-1)
         return (start + np.cumsum(arriving * steps, axis=0)).ravel()
 
     def crowds(self, theta: Floats) -> Floats:

@@ -22,7 +22,9 @@ DAMPED_STEPS = 2
 class TimeMesh:
     def __init__(self, scheme: str, horizon: float, steps: int, *, damped: bool = False) -> None:
         self.scheme, self.horizon, self.damped = scheme, horizon, damped
-        self.t = np.linspace(0.0, horizon, steps + 1)
+        self.t = np.arange(steps + 1, dtype=np.float64)  # `linspace` would show in a small solve
+        self.t *= horizon / steps
+        self.t[-1] = horizon
         self.shifted = scheme == "gomes-saude"
         self.size = steps + self.shifted
         self.value_step, self.flow_step = np.full((2, self.size), horizon / steps)

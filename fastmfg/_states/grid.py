@@ -72,6 +72,8 @@ class Grid:
     @property
     def coordinates(self) -> tuple[Floats, ...]:
         """One array of the grid's shape per axis, with "ij" indexing."""
+        if self.ndim == 1:  # `meshgrid` would show in a small solve
+            return (self.axes[0].copy(),)
         return tuple(np.meshgrid(*self.axes, indexing="ij"))
 
     @property

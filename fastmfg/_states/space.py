@@ -103,7 +103,9 @@ class Space:
             raise ValueError(
                 f"{name} must be a scalar or have shape {self.shape}, not {array.shape}"
             )
-        flat = np.array(self.compress(np.broadcast_to(array, self.shape)), order="C")
+        flat = (
+            np.array(self.compress(array), order="C") if array.ndim else np.full(self.size, array)
+        )
         self.require(np.isfinite(flat), flat, name, "finite")
         if not signed:
             self.require(flat >= 0, flat, name, "non-negative")

@@ -31,7 +31,12 @@ def _layer() -> str | None:
         return None
 
 
-_local = threading.local()
+class _Local(threading.local):
+    #: Defaults, since `getattr` is slow to find that an attribute is missing.
+    serial = large = False
+
+
+_local = _Local()
 _busy = threading.Lock()
 # A forked worker may import us only after its parent has started Numba's threads.
 _inherited = multiprocessing.parent_process() is not None and _layer() is not None
@@ -50,7 +55,7 @@ if hasattr(os, "register_at_fork"):
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """Keep this Python thread's kernels, and the process's BLAS, on one thread."""
-    previous, _local.serial = getattr(_local, "serial", False), True
+    previous, _local.serial = _local.serial, True
     try:
         with threadpool_limits(1, "blas"):
             yield
@@ -61,7 +66,7 @@ def one_thread() -> Iterator[None]:
 @contextlib.contextmanager
 def solving(unknowns: int) -> Iterator[None]:
     """A large solve needs the parallel kernels anyway, so its coarse levels compile no twins."""
-    previous, _local.large = getattr(_local, "large", False), unknowns >= _LARGE_SOLVE
+    previous, _local.large = _local.large, unknowns >= _LARGE_SOLVE
     try:
         yield
     finally:
@@ -70,7 +75,7 @@ def solving(unknowns: int) -> Iterator[None]:
 
 def workers(work: float) -> int:
     """How many threads share a job of `work` elements."""
-    if work < PARALLEL_WORK or _inherited or getattr(_local, "serial", False):
+    if work < PARALLEL_WORK or _inherited or _local.serial:
         return 1
     return numba.get_num_threads()
 
@@ -80,8 +85,8 @@ def run(kernel: Any, work: float, *arguments: Any) -> None:
 
     A kernel that enters its parallel loops many times, for little work each, is given `work` = 0.
     """
-    lock, large = _busy, work and getattr(_local, "large", False)
-    threads = workers(PARALLEL_WORK if large else work)
+    lock, large = _busy, work and _local.large
+    threads = workers(PARALLEL_WORK) if large or work >= PARALLEL_WORK else 1
     if threads == 1 or lock.locked():
         serial_twin(kernel)(*arguments)
     elif work >= PARALLEL_WORK:
