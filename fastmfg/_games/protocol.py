@@ -181,6 +181,8 @@ class DiscreteGame(Protocol):
     inflow: Floats | None = None
     #: Whether the rates are known to be continuous in u. If not, the verdict looks harder.
     continuous: bool = False
+    #: Whether each state's costs are known to depend on no θ but its own.
+    local: bool = False
     #: Of each population. The states fall into equal parts, one for each, that no edge joins.
     masses: tuple[float, ...] = (1.0,)
 

@@ -1,6 +1,7 @@
 """What grid and graph games share: a quadratic cost of switching, and NumPy costs of the crowd."""
 
 import copy
+import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from fastmfg._states.links import Links
 from fastmfg._states.space import Space
 from fastmfg._support import validation
 from fastmfg._support.functions.reading import Reading
-from fastmfg._support.threads import run
+from fastmfg._support.threads import PARALLEL_WORK, run
 from fastmfg._support.vectors import clear, combine, peaks
 from fastmfg.kernels import hamiltonian
 from fastmfg.kernels.jit import BLOCK, Floats, Ints
@@ -70,6 +71,7 @@ class QuadraticGame(DiscreteGame):
 
     def __init__(self, space: Space, links: Links, rates: EdgeRates, costs: Costs) -> None:
         self.space, self.links, self._rates, self.costs = space, links, rates, costs
+        self.local = costs.interaction is None
 
     def open(self, exits: Exits | None, inflow: Floats | Schedule | None) -> None:
         self.exits = exits
@@ -186,7 +188,9 @@ class QuadraticGame(DiscreteGame):
     def _check(self, terms: Terms, values: Floats, name: str) -> None:
         if self.exits:
             values[:, self.exits.states] = 0.0
-        if not np.isfinite(peaks(values if values.shape[1] > 16 else values.reshape(1, -1)).max()):
+        # Only threads have a use for several rows.
+        few = values.shape[1] <= 16 or values.size < PARALLEL_WORK
+        if not math.isfinite(peaks(values.reshape(1, -1))[0] if few else peaks(values).max()):
             refuse_values(np.isfinite(values), values, name, self.space, terms.times)
 
     def _fixed_costs(self, terms: Terms) -> Floats:

@@ -1,0 +1,1 @@
+from kernels.short_line import *

@@ -1,0 +1,193 @@
+"""A number type of `LANES` doubles, for loops whose recurrences no compiler would vectorise.
+
+It has + - * /, also with plain numbers. LLVM splits it into whatever registers the processor has.
+It lives in C-contiguous arrays of the shape (outer, rows, LANES).
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .jit import INTERPRETED, Floats, Ints
+
+LANES = 8
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_POINTER = _VECTOR.as_pointer()
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="fastmfg.lanes")
+
+
+_TYPE = _Lanes()
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _shuffled(builder: Any, x: Any, order: list[int], other: Any = None) -> Any:
+    """`order` counts on from the lanes of x into those of the `other`."""
+    return builder.shuffle_vector(x, other or x, ir.VectorType(ir.IntType(32), LANES)(order))
+
+
+def _widened(builder: Any, x: Any) -> Any:
+    """A plain number counts for every lane."""
+    if x.type == _VECTOR:
+        return x
+    first = builder.insert_element(_VECTOR(ir.Undefined), x, ir.IntType(32)(0))
+    return _shuffled(builder, first, [0] * LANES)
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    pairs = (_TYPE, _TYPE), (_TYPE, types.float64), (types.float64, _TYPE)
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*(_widened(builder, x) for x in arguments))
+
+    type_callable(operation)(lambda _: lambda a, b: _TYPE if (a, b) in pairs else None)
+    for pair in pairs:
+        lower_builtin(operation, *pair)(generate)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+def _address(context: Any, builder: Any, kind: Any, arguments: Any) -> Any:
+    array, n, j = arguments[:3]
+    array = context.make_array(kind)(context, builder, array)
+    row = builder.add(builder.mul(n, builder.extract_value(array.shape, 1)), j)
+    return builder.gep(builder.bitcast(array.data, _POINTER), [row])
+
+
+def _holds_lanes(array: Any) -> bool:
+    return array == types.float64[:, :, ::1]
+
+
+@intrinsic
+def _load(_context: Any, array: Any, _n: Any, _j: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, arguments), align=8)
+
+    return (_TYPE(array, types.intp, types.intp), generate) if _holds_lanes(array) else None
+
+
+@intrinsic
+def _store(_context: Any, array: Any, _n: Any, _j: Any, _x: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[3], _address(context, builder, array, arguments), align=8)
+        return context.get_dummy_value()
+
+    signature = types.none(array, types.intp, types.intp, _TYPE)
+    return (signature, generate) if _holds_lanes(array) else None
+
+
+@intrinsic
+def _filled(_context: Any, _x: Any) -> Any:
+    return _TYPE(types.float64), lambda _c, builder, _s, arguments: _widened(builder, arguments[0])
+
+
+def _rotation(shift: int) -> Any:
+    order = [(k - shift) % LANES for k in range(LANES)]
+
+    def rotate(_context: Any, _x: Any) -> Any:
+        return _TYPE(_TYPE), lambda _c, builder, _s, x: _shuffled(builder, x[0], order)
+
+    return (lambda x: np.roll(x, shift)) if INTERPRETED else intrinsic(rotate)
+
+
+@intrinsic
+def _if_less(_context: Any, _a: Any, _b: Any, _yes: Any, _no: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        a, b, yes, no = arguments
+        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+    return _TYPE(_TYPE, _TYPE, _TYPE, _TYPE), generate
+
+
+def _reduction(join: Callable[[Any, Any, Any], Any]) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        x, shift = arguments[0], LANES
+        while shift := shift // 2:
+            x = join(builder, x, _shuffled(builder, x, [k ^ shift for k in range(LANES)]))
+        return builder.extract_element(x, ir.IntType(32)(0))
+
+    def reduce(_context: Any, _x: Any) -> Any:
+        return types.float64(_TYPE), generate
+
+    return intrinsic(reduce)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), b, a)
+
+
+def _transpose(builder: Any, sources: list[Any], targets: list[Any]) -> None:
+    """Copy a square from the addresses of its rows to those of its columns."""
+    rows, bit = [builder.load(address, align=8) for address in sources], LANES
+    while bit := bit // 2:
+        low = [LANES + (k ^ bit) if k & bit else k for k in range(LANES)]
+        high = [LANES + k if k & bit else k ^ bit for k in range(LANES)]
+        rows = [
+            _shuffled(builder, rows[i & ~bit], high if i & bit else low, rows[i | bit])
+            for i in range(LANES)
+        ]
+    for row, address in zip(rows, targets, strict=True):
+        builder.store(row, address, align=8)
+
+
+def _square_copy(into_lanes: bool) -> Any:
+    def interpreted(x: Floats, starts: Ints, array: Floats, n: int, j: int) -> None:
+        places = starts + np.arange(j, j + LANES)[:, None]
+        if into_lanes:
+            array[n, j : j + LANES] = x[places]
+        else:
+            x[places] = array[n, j : j + LANES]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x, starts = (
+            context.make_array(signature.args[k])(context, builder, arguments[k]).data
+            for k in range(2)
+        )
+        j, segments = arguments[4], []
+        for k in range(LANES):
+            start = builder.load(builder.gep(starts, [j.type(k)]))
+            segments.append(builder.bitcast(builder.gep(x, [builder.add(start, j)]), _POINTER))
+        first = _address(context, builder, signature.args[2], arguments[2:])
+        rows = [builder.gep(first, [j.type(k)]) for k in range(LANES)]
+        _transpose(builder, *((segments, rows) if into_lanes else (rows, segments)))
+        return context.get_dummy_value()
+
+    def copy_square(_context: Any, x: Any, starts: Any, array: Any, _n: Any, _j: Any) -> Any:
+        fits = x == types.float64[::1] and starts == types.intp[::1] and _holds_lanes(array)
+        return (types.none(x, starts, array, types.intp, types.intp), generate) if fits else None
+
+    return interpreted if INTERPRETED else intrinsic(copy_square)
+
+
+def _assign(array: Floats, n: int, j: int, x: Floats) -> None:
+    array[n, j] = x
+
+
+#: load(array, n, j) gives array[n, j], and store(array, n, j, x) sets it. No index is negative.
+load = (lambda array, n, j: array[n, j].copy()) if INTERPRETED else _load
+store = _assign if INTERPRETED else _store
+#: The same number in every lane.
+filled = (lambda x: np.full(LANES, x)) if INTERPRETED else _filled
+#: Each lane gets the number of the lane before it, or after it, round a ring.
+from_before, from_after = _rotation(1), _rotation(-1)
+#: if_less(a, b, yes, no) gives `yes` where a < b, and `no` elsewhere.
+if_less = (lambda a, b, yes, no: np.where(a < b, yes, no)) if INTERPRETED else _if_less
+#: The sum of the lanes; and the largest, which may overlook a NaN.
+total = np.sum if INTERPRETED else _reduction(lambda builder, a, b: builder.fadd(a, b))
+largest = np.max if INTERPRETED else _reduction(_larger)
+#: square_in(x, starts, array, n, j) sets array[n, i, k] = x[starts[k] + i], for `LANES` rows i from
+#: j on. square_out copies the other way.
+square_in, square_out = _square_copy(into_lanes=True), _square_copy(into_lanes=False)
