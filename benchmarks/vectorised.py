@@ -10,7 +10,7 @@ import tempfile
 
 #: The leaves whose loops run over consecutive states with no dependency between them.
 EXPECTED = {
-    "blocks": ["difference", "scatter"],
+    "blocks": ["difference", "_add"],
     "hamiltonian": ["_quadratic", "_hamiltonian_row"],
     "operators": ["generator_row", "transport_row", "laplacian_row"],
     "equations": ["_step_residual", "_jacobian_row", "_move_distribution", "secant"],

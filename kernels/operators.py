@@ -4,6 +4,7 @@ All add `scale[n]` times their result to row n of `out`. `rates` may hold a sing
 which then serves every row.
 """
 
+import numpy as np
 from numba import prange
 
 from .blocks import carry, difference, gather_both, scatter_both
@@ -55,11 +56,14 @@ def laplacian_row(
             at_tail, at_head = x[tail:], x[head:]
             for k in range(count):
                 flux[k] = (at_head[k] - at_tail[k]) * weight[k] * scale
-        else:
-            difference(x, block, ends, flux)
+            carry(flux, block, ends, out)
+        else:  # nothing here vectorises, so one loop does it all
+            tails, heads = ends[0, first:], ends[1, first:]
             for k in range(count):
-                flux[k] *= weight[k] * scale
-        carry(flux, block, ends, out)
+                i, j = np.uint32(tails[k]), np.uint32(heads[k])
+                carried = (x[j] - x[i]) * (weight[k] * scale)
+                out[i] -= carried
+                out[j] += carried
 
 
 @parallel_kernel

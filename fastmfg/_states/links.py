@@ -14,6 +14,8 @@ from fastmfg.kernels import operators
 from fastmfg.kernels.jit import BLOCK, Flags, Floats, Ints
 
 _SHORTEST_STENCIL = 8
+# The values of this many states stay in the first cache.
+_TILE = 2048
 
 
 class Box(NamedTuple):
@@ -49,7 +51,9 @@ class Links:
         self.count = self.ends.shape[1]
         self.used = (self.ends[0] != self.ends[1]) & (True if used is None else used)
         self.lattice = lattice
-        self.blocks = _blocks(self.ends) if blocks is None else blocks
+        self.blocks = (
+            _in_order_of_states(_blocks(self.ends), self.ends) if blocks is None else blocks
+        )
         #: The states that no edge leaves because they are exits.
         self.exits: Flags = np.zeros(size, bool)
         #: What solvers have derived from the graph alone, kept for later solves.
@@ -150,9 +154,12 @@ def _blocks(ends: Ints) -> Ints:
     starts, stencil = starts[keep], stencil[keep]
     first = np.union1d(starts, np.arange(0, count, BLOCK))
     states = np.where(stencil[np.searchsorted(starts, first, side="right") - 1], ends[:, first], -1)
-    blocks = np.column_stack((first, np.diff(first, append=count), *states)).astype(np.int64)
-    # Visiting the states in order keeps a long row of them in cache.
-    return blocks[np.argsort(ends[0, first], kind="stable")]
+    return np.column_stack((first, np.diff(first, append=count), *states)).astype(np.int64)
+
+
+def _in_order_of_states(blocks: Ints, ends: Ints) -> Ints:
+    """That keeps a long row of them in cache."""
+    return blocks[np.argsort(ends[0, blocks[:, 0]], kind="stable")]
 
 
 def _lattice_links(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Links:
@@ -181,15 +188,20 @@ def graph_links(size: int, sources: Ints, targets: Ints) -> tuple[Links, Ints]:
         link, side = np.where(wraps, size - 1, low), (sources > targets) ^ wraps
         ring = np.stack((np.arange(size), np.roll(np.arange(size), -1)))
         return Links(size, ring, np.bincount(link, minlength=size) > 0, (size,)), side * size + link
-    # Well-filled diagonals become stencils; otherwise rows keep the gathers local.
-    diagonals = np.unique(gap)
-    by_diagonal = len(diagonals) * 2 * _SHORTEST_STENCIL <= len(gap)
-    by_diagonal = by_diagonal and 4 * len(gap) > (size - diagonals).sum()
-    keys, link = np.unique(
-        gap * size + low if by_diagonal else low * size + gap, return_inverse=True
-    )
-    gap, low = np.divmod(keys, size)[:: 1 if by_diagonal else -1]
-    return Links(size, np.stack((low, low + gap))), (sources > targets) * len(keys) + link
+    # Well-filled diagonals become stencils.
+    diagonals, backward = np.unique(gap), sources > targets
+    few = len(diagonals) * 2 * _SHORTEST_STENCIL <= len(gap)
+    if few and 4 * len(gap) > (size - diagonals).sum():
+        keys, link = np.unique(gap * size + low, return_inverse=True)
+        gap, low = np.divmod(keys, size)
+        return Links(size, np.stack((low, low + gap))), backward * len(keys) + link
+    # Otherwise the tails go tile by tile, and within a tile the heads go in order. So neither
+    # end of a link is far from where the last ones were.
+    tile, within = np.divmod(low, _TILE)
+    keys, link = np.unique((tile * size + low + gap) * _TILE + within, return_inverse=True)
+    ends = np.empty((2, len(keys)), np.int32)
+    ends[:, link] = low, low + gap
+    return Links(size, ends, blocks=_blocks(ends)), backward * len(keys) + link
 
 
 def reached_from(graph: sp.sparray, sources: Flags) -> Flags:

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 import fastmfg as mfg
 from benchmarks import baseline
+from benchmarks.problems import network_edges
 from fastmfg._games.protocol import Point
-from fastmfg._states.links import graph_links
+from fastmfg._states.links import entry_rows, graph_links
 from fastmfg._states.resample import Resampler
 from fastmfg._support.threads import run
 from fastmfg._support.vectors import peaks
@@ -46,6 +47,15 @@ def test_operators_match_sparse_matrices(seed, size, density):
     np.testing.assert_allclose(links.generator(rates, x), x @ generator.T, atol=1e-12)
     np.testing.assert_allclose(links.transport(rates, x), x @ generator, atol=1e-12)
     np.testing.assert_allclose(links.laplacian(rates.sum(axis=1), x), x @ laplacian, atol=1e-12)
+
+
+def test_links_in_several_tiles_match_sparse_matrices():
+    moves = network_edges(7000)
+    links, slots = graph_links(7000, entry_rows(moves), moves.indices)
+    rates, x = np.zeros((1, 2, links.count)), np.random.default_rng(0).normal(size=7000)
+    rates.reshape(-1)[slots] = moves.data
+    expected = moves @ x - moves.sum(axis=1) * x
+    np.testing.assert_allclose(links.generator(rates, x[None])[0], expected, atol=1e-10)
 
 
 @given(seeds, st.integers(1, 200), st.floats(1e-3, 100))
