@@ -11,6 +11,7 @@ from fastmfg._linear.elimination import EliminationSweeper
 from fastmfg._linear.guarded import GuardedSweeper
 from fastmfg._linear.multigrid import MultigridSweeper
 from fastmfg._linear.pattern import full_pattern
+from fastmfg._linear.relaxation import RelaxationSweeper
 from fastmfg._linear.stacked import StackedSweeper
 from fastmfg._linear.sweeper import Sweeper
 from fastmfg._states.coarse_grids import has_thin_walls
@@ -65,11 +66,11 @@ def choose_sweeper(links: Links, steps: int, workspace: Workspace, name: str) ->
         return StackedSweeper(links, workspace, name, parts)
     if _fills_box(links):
         log("geometric multigrid, since the states fill a box")
-        return GuardedSweeper(links, workspace, name, MultigridSweeper(links, name))
+        return GuardedSweeper(MultigridSweeper(links, name), name)
     graph = links.size + links.count
     most_entries = max(_ELIMINATION_FILL * graph, _ELIMINATION_MEMORY / steps)
     if pattern := full_pattern(links, _ELIMINATION_WORK * graph, most_entries):
         log(f"sparse LU, since its factors have only {pattern.entries} entries")
         return EliminationSweeper(links, name, pattern)
-    log("aggregation multigrid, since sparse LU would fill in too much")
-    return GuardedSweeper(links, workspace, name, AggregationSweeper(links, name))
+    log("relaxation or aggregation multigrid, since sparse LU would fill in too much")
+    return GuardedSweeper(RelaxationSweeper(links, name), name, AggregationSweeper(links, name))

@@ -11,8 +11,7 @@ import numpy as np
 from fastmfg._linear import krylov
 from fastmfg._linear.elimination import EliminationSweeper
 from fastmfg._linear.pattern import full_pattern
-from fastmfg._linear.sweeper import USEFUL_CONTRACTION, CyclingSweeper, Sweeper
-from fastmfg._states.links import Links
+from fastmfg._linear.sweeper import USEFUL_CONTRACTION, WANTED_CONTRACTION, CyclingSweeper, Sweeper
 from fastmfg._support.memory import available_memory
 from fastmfg._support.vectors import Workspace
 from fastmfg.kernels import operators
@@ -33,18 +32,24 @@ _FAILED_REDUCTION = 1e-3
 
 
 class GuardedSweeper(Sweeper):
+    """A `successor` takes over for good once the first kind of cycle falls short."""
+
     def __init__(
-        self, links: Links, workspace: Workspace, name: str, cycling: CyclingSweeper
+        self, cycling: CyclingSweeper, name: str, successor: CyclingSweeper | None = None
     ) -> None:
-        super().__init__(links, workspace, name)
-        self._cycling = cycling
+        super().__init__(cycling.links, Workspace(), name)
+        self._cycling, self._successor = cycling, successor
         self._active: Sweeper | None = cycling
         self._direct: Sweeper | None = None
-        self._vectors = Workspace()
 
     def _factor(self) -> None:
-        previous, self._active = self._active, self._cycling
         self._cycling.factor(*self.steps)
+        if self._successor and self._cycling.rate > WANTED_CONTRACTION:
+            _log.debug("%s sweeps: relaxation is slow; turning to aggregates", self._name)
+            self._active = self._cycling = self._successor
+            self._successor = None
+            self._cycling.factor(*self.steps)
+        previous, self._active = self._active, self._cycling
         if self._cycling.rate > USEFUL_CONTRACTION:
             self._direct = self._active = self._direct or self._affordable_elimination()
             if self._direct:
@@ -102,7 +107,7 @@ class GuardedSweeper(Sweeper):
         r, x = np.empty((2, 1, len(right)))
         cycle(right - times_matrix(start[None]), r)
         system = krylov.System(lambda v, out: cycle(times_matrix(v), out), np.ones(1), r)
-        reduction = krylov.solve_general(system, x, _STEP_STOPPING, self._vectors)
+        reduction = krylov.solve_general(system, x, _STEP_STOPPING, self._workspace)
         if reduction < _FAILED_REDUCTION:
             return start + x[0]
         _log.debug("%s sweeps: step %d failed, with %.2g of its residual", self._name, n, reduction)
