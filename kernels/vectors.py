@@ -186,19 +186,3 @@ def orthogonalise(
         _row_combine(-share, last_p[n], 1.0, p[n])
         _row_combine(-share, last_q[n], 1.0, q[n])
         out[0, n], out[1, n] = row_dot(q[n], q[n]), row_dot(q[n], r[n])
-
-
-@parallel_kernel
-def project(x: Floats, table: Floats, out: Floats) -> None:
-    """out = x tableᵀ. BLAS would leave its threads spinning against the kernels'."""
-    for n in prange(len(x)):
-        for k in range(len(table)):
-            out[n, k] = row_dot(x[n], table[k])
-
-
-@parallel_kernel
-def superpose(shares: Floats, table: Floats, out: Floats) -> None:
-    """out += shares table."""
-    for n in prange(len(shares)):
-        for k in range(len(table)):
-            _row_combine(shares[n, k], table[k], 1.0, out[n])

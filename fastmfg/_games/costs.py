@@ -12,8 +12,10 @@ from fastmfg._states import labelled, sampling
 from fastmfg._states.space import Space
 from fastmfg._support import validation
 from fastmfg._support.functions import truncation
+from fastmfg._support.threads import run
 from fastmfg._support.validation import CostError
 from fastmfg._support.vectors import peaks
+from fastmfg.kernels import differences
 from fastmfg.kernels.equations import nudge, secant
 from fastmfg.kernels.jit import Floats
 
@@ -208,10 +210,10 @@ class WholeCost(_Cost):
 
     def __call__(self, theta: Floats) -> Floats:
         """The cost for each row of θ."""
-        out, home = np.empty(theta.shape), self._home
+        out, home, per_cell = np.empty(theta.shape), self._home, 1 / self.space.volume
         with np.errstate(all="ignore"):
             for n, row in enumerate(theta):
-                density = row / self.space.volume
+                density = row * per_cell
                 density = self._lift[0](density) if self._lift else density
                 cost = home.compress(self._call(home.expand(density)))
                 out[n] = self._lift[1](cost) if self._lift else cost
@@ -252,28 +254,42 @@ class Interaction(WholeCost):
 
 def directional_derivative(
     function: Map, theta: Floats, fineness: float = FINENESS, value: Floats | None = None
-) -> Map:
+) -> "_Derivative":
     """The derivative of a row-wise function of θ, by differences that never leave θ ≥ 0.
 
     The function's `value` at θ spares a call, where every θ is larger than the step.
     """
-    step = fineness * np.maximum(peaks(theta), 1e-30)[:, None]
+    return _Derivative(function, theta, fineness, value)
 
-    @functools.cache
-    def origin() -> tuple[Floats, Floats]:
-        if value is not None and (theta.min(axis=1, keepdims=True) > step).all():
-            return theta, value
-        lifted = theta + step
-        return lifted, function(lifted)
 
-    def derivative(direction: Floats) -> Floats:
-        start, base = origin()
-        size = np.maximum(peaks(direction), 1e-200)[:, None]
-        trial = direction * (step / size)
+class _Derivative:
+    def __init__(self, function: Map, theta: Floats, fineness: float, value: Floats | None) -> None:
+        self._function, self._theta, self._value = function, theta, value
+        self._steps = fineness * np.maximum(peaks(theta), 1e-30)
+
+    @functools.cached_property
+    def _origin(self) -> tuple[Floats, Floats]:
+        if self._value is not None and (self._theta.min(axis=1) > self._steps).all():
+            return self._theta, self._value
+        lifted = self._theta + self._steps[:, None]
+        return lifted, self._function(lifted)
+
+    def _lengths(self, direction: Floats) -> Floats:
+        return self._steps / np.maximum(peaks(direction), 1e-200)
+
+    def __call__(self, direction: Floats) -> Floats:
+        (start, base), lengths = self._origin, self._lengths(direction)[:, None]
+        trial = direction * lengths
         trial += start
-        change = function(np.maximum(trial, 0.0, out=trial))
+        change = self._function(np.maximum(trial, 0.0, out=trial))
         change -= base
-        change *= size / step
+        change /= lengths
         return change
 
-    return derivative
+    def add(self, direction: Floats, scales: Floats, out: Floats) -> None:
+        """Add the derivative to `out`, with a scale for each row, in fewer passes than a call."""
+        (start, base), lengths, trial = self._origin, self._lengths(direction), np.empty(out.shape)
+        run(differences.displace, out.size, start, lengths, direction, trial)
+        run(
+            differences.add_difference, out.size, scales / lengths, self._function(trial), base, out
+        )

@@ -16,8 +16,8 @@ from fastmfg._games.costs import Map
 from fastmfg._states.grid import Grid
 from fastmfg._support.threads import run
 from fastmfg._support.validation import CostError
-from fastmfg.kernels import vectors
 from fastmfg.kernels.jit import Floats
+from fastmfg.kernels.modes import project, superpose
 
 # Modes along each axis, by the number of axes: in all, the calls of a few sweeps.
 _MODES = {1: 65, 2: 15, 3: 7}
@@ -27,13 +27,16 @@ _ROUNDING = 1e-11
 
 def _modes(grid: Grid, axis: int, count: int) -> Floats:
     """(modes, nodes): waves of mean square 1 that suit the boundary, from the constant on."""
-    (low, high), k = grid.bounds[axis], np.arange(count)[:, None]
-    angle = np.pi * (grid.axes[axis] - low) / (high - low)
-    if grid.boundary[axis] == "periodic":
-        waves = np.cos(2 * ((k + 1) // 2) * angle - k % 2 * np.pi / 2)
-    else:
-        waves = np.cos(k * angle)
-    return np.where(k, math.sqrt(2), 1.0) * waves
+    (low, high), periodic = grid.bounds[axis], grid.boundary[axis] == "periodic"
+    turn = np.exp((2j if periodic else 1j) * np.pi * (grid.axes[axis] - low) / (high - low))
+    # Powers cost far less than a cosine each.
+    waves, wave = np.ones((count, len(turn))), math.sqrt(2) * turn
+    for k in range(1, count):
+        is_sine = periodic and k % 2
+        waves[k] = wave.imag if is_sine else wave.real
+        if not is_sine:
+            wave *= turn
+    return waves
 
 
 class _Expansion:
@@ -49,11 +52,11 @@ class _Expansion:
         for waves in reversed(self._modes):  # each axis in turn moves from last to first
             lines = np.ascontiguousarray(shares).reshape(-1, waves.shape[1])
             shares = np.empty((len(lines), len(waves)))
-            run(vectors.project, lines.size * len(waves), lines, waves, shares)
+            run(project, lines.size * len(waves), lines, waves, shares)
             shares = shares.reshape(len(theta), -1, len(waves)).swapaxes(1, 2)
         shares = np.take(shares.reshape(len(theta), -1), self._used, axis=1)
         costs = np.tile(self._constant, (len(theta), 1))
-        run(vectors.superpose, costs.size * len(self._used), shares, self._images, costs)
+        run(superpose, costs.size * len(self._used), shares, self._images, costs)
         return costs
 
 

@@ -14,7 +14,7 @@ from fastmfg._games.costs import (
     refuse_values,
 )
 from fastmfg._games.exits import Exits, inside_only
-from fastmfg._games.protocol import DiscreteGame, Point, Quadratic, Terms
+from fastmfg._games.protocol import DiscreteGame, FarInPlace, Point, Quadratic, Terms
 from fastmfg._games.schedule import Schedule
 from fastmfg._states.links import Links
 from fastmfg._states.space import Space
@@ -182,8 +182,7 @@ class QuadraticGame(DiscreteGame):
             self._check(terms, cost, "interaction")
             combine(1.0, cost, 1.0, terms.h)
             if derivatives:
-                change = directional_derivative(interaction, theta, value=cost)
-                terms.far = lambda direction: (change(direction), None)
+                terms.far = FarInPlace(directional_derivative(interaction, theta, value=cost).add)
 
     def _check(self, terms: Terms, values: Floats, name: str) -> None:
         if self.exits:
