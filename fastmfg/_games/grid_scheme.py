@@ -191,6 +191,9 @@ class GridScheme(QuadraticGame):
         for k, room in enumerate(rooms[1:]):
             home, stand_in = Transfer(room, rooms[0]), stand_ins and stand_ins[k]
             ratio = relative_spacing(room.grid, self._grid) if rooms[0].is_regular else None
+            rough = None
+            if interaction and stand_in and not self.exits:
+                rough = functools.partial(modes.rough_far, interaction, stand_in, home)
             level = CoarseLevel(
                 self._coarsened(room, home, stand_in or None),
                 home.average,
@@ -200,6 +203,8 @@ class GridScheme(QuadraticGame):
                 error=ratio and ratio ** (2 if self.motion.exponential else 1),
                 spread=home.refine,
                 nearest=home.nearest,
+                rough_far=rough,
+                dear=bool(interaction) and not stand_in,
             )
             levels.append(level)
         return levels

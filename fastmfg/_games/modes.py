@@ -13,9 +13,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastmfg._games.costs import Map
+from fastmfg._games.protocol import FarInPlace, RoughFar
 from fastmfg._states.grid import Grid
+from fastmfg._states.transfer import Transfer
 from fastmfg._support.threads import run
 from fastmfg._support.validation import CostError
+from fastmfg._support.vectors import combine, peaks
 from fastmfg.kernels.jit import Floats
 from fastmfg.kernels.modes import project, superpose
 
@@ -94,6 +97,30 @@ def expand(
         ]
         expansions.append(_Expansion(own, table[0], table[1:], used))
     return list(expansions)
+
+
+def rough_far(cost: Map, expansion: Map, transfer: Transfer) -> RoughFar:
+    """The derivative of an affine `cost` on the user's grid, by its expansion on a coarse one."""
+    coarse_size, size = (space.size for space in transfer.spaces)
+    cells = transfer.spaces[0].volume / transfer.spaces[1].volume
+    constant = expansion(np.zeros((1, coarse_size)))
+
+    def add(direction: Floats, scales: Floats, out: Floats) -> None:
+        # Each row is brought to the size of a crowd, or it would drown in the constant's rounding.
+        means = transfer.average(direction)
+        sizes = np.maximum(peaks(means), 1e-200)[:, None] * coarse_size
+        change = (expansion(means / sizes) - constant) * (sizes * scales[:, None] * cells)
+        combine(1.0, transfer.refine(change), 1.0, out)
+
+    # A bump shows the error on smooth modes, and noise what the expansion leaves out.
+    place, far = np.linspace(0, 1, size), FarInPlace(add)
+    noise = np.cos(np.arange(size, dtype=float) ** 2)
+    probe = (np.exp(-200 * (place - 0.4) ** 2) + 0.1 * noise)[None] / size
+    try:
+        exact = np.diff(cost(np.concatenate((0 * probe, probe)) + 1 / size), axis=0)
+    except CostError:
+        return RoughFar(far, math.inf)
+    return RoughFar(far, np.abs(far(probe)[0] - exact).max() / max(np.abs(exact).max(), 1e-200))
 
 
 def is_affine(cost: Map, size: int) -> bool:

@@ -145,6 +145,14 @@ class Refine(Protocol):
         """Interpolate rows of values or densities; `positive` ones stay so."""
 
 
+class RoughFar(NamedTuple):
+    """A cheap stand-in for a `Terms.far` that is the same at every state. No verdict may use it."""
+
+    far: Far
+    #: Its relative error.
+    error: float
+
+
 @dataclass(frozen=True)
 class CoarseLevel:
     """A smaller version of a game, one of the levels that lead up to the original."""
@@ -163,6 +171,10 @@ class CoarseLevel:
     spread: Refine | None = None
     #: Finds the closest state here to each of the original's, and the reverse.
     nearest: Callable[[], tuple[Ints, Ints]] | None = None
+    #: Finds the original's `Terms.far` by way of these states.
+    rough_far: Callable[[], RoughFar] | None = None
+    #: Whether each time step here calls a user's function on all of the original's states.
+    dear: bool = False
 
     def gather(self, theta: Floats) -> Floats:
         """A distribution of the original on these states, with the same mass."""

@@ -4,6 +4,7 @@ import functools
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ import numpy as np
 from fastmfg._games.protocol import CoarseLevel
 from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.newton.iteration import Iteration, P, SetUp
+from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.protocol import Problem
+from fastmfg._problems.schemes import TimeMesh
 from fastmfg._support.vectors import Workspace, combine, peaks
 from fastmfg.kernels.jit import Floats
 
@@ -31,6 +34,9 @@ _MOST_ORDER = 2
 _ASYMPTOTIC, _SHRINKING, _LEAST_KEPT = 0.1, 0.5, 0.3
 # Finer levels' arrays are a little more than in proportion to their states.
 _HEADROOM = 1.02
+# A `dear` level costs in proportion to its steps, so the many iterations from a cold start are
+# taken with this many times fewer. Elsewhere that saves too little to repay the error in time.
+_FEWER, _FEWEST_STEPS = 8, 4
 
 
 class Climb(NamedTuple):
@@ -61,6 +67,10 @@ def climb(
     known: list[_Known] = []
     for index, level in enumerate(levels):
         coarse = problem.coarsened(level)
+        if state is None and level.dear and (brief := _with_fewer_steps(coarse)):
+            solver, start = set_up(brief, Workspace(), monitor.silent()), brief.cold_start()
+            state = _between_steps(start, coarse) if solve(solver, start, _LEAST_GAIN) else None
+            monitor.sweeps += solver.sweep_count * start.size / math.prod(problem.shape)
         state = coarse.cold_start() if state is None else state
         coarse.impose_data(state)
         monitor.latest = functools.partial(_lifted, problem, levels[index:], state)
@@ -90,6 +100,22 @@ def climb(
     if state is not None:
         problem.impose_data(state)
     return Climb(state, refused)
+
+
+def _with_fewer_steps(problem: P) -> P | None:
+    if not isinstance(problem, TerminalProblem) or problem.mesh.size < _FEWER * _FEWEST_STEPS:
+        return None
+    mesh = TimeMesh("implicit", problem.mesh.horizon, problem.mesh.size // _FEWER)
+    return replace(problem, mesh=mesh)
+
+
+def _between_steps(state: Floats, problem: Problem) -> Floats:
+    """A state with fewer steps, interpolated to those of the problem."""
+    assert isinstance(problem, TerminalProblem)
+    place = np.linspace(0, state.shape[1] - 1, len(problem.mesh.t))
+    before = np.minimum(place.astype(int), state.shape[1] - 2)
+    share = (place - before)[:, None]
+    return problem.state(*((1 - share) * state[:, before] + share * state[:, before + 1]))
 
 
 def _refine(level: CoarseLevel, state: Floats, volume: float) -> Floats:

@@ -74,6 +74,7 @@ class Transfer:
 
     def __init__(self, coarse: Room, fine: Room) -> None:
         self._coarse, self._fine = coarse, fine
+        self.spaces = coarse.space, fine.space
         self._boxes = Resampler(coarse.grid, fine.grid)
         self._walled = not (coarse.space.free is None and fine.space.free is None)
 

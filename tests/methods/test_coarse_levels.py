@@ -10,6 +10,7 @@ from benchmarks.measure import peak_arrays
 from benchmarks.problems import base_box, line, maze, smoothed_line, wells_2d
 from fastmfg._games import modes
 from fastmfg._games.grid_scheme import GridScheme
+from fastmfg._games.protocol import RoughFar
 from fastmfg._methods.newton.two_grid import CoarseCorrection
 from fastmfg._states.resample import Resampler
 from tests.common import TAU, assert_same
@@ -65,16 +66,44 @@ def test_thin_walls_get_no_coarse_levels():
     assert maze(64, 1)._discrete.coarse_levels() == []
 
 
-def test_an_affine_interaction_is_called_about_once_per_step_and_sweep():
+@pytest.mark.parametrize(
+    ("response", "calls_per_step"),
+    [(np.positive, 5), (np.negative, 5), (np.tanh, 48), (lambda z: -np.tanh(z), 48)],
+)
+def test_the_calls_of_a_kuramoto_interaction(response, calls_per_step):
     calls, x = [], np.arange(4096) / 4096
     waves = np.array([np.cos(TAU * x), np.sin(TAU * x)])
 
     def synchronise(m):
         calls.append(None)
-        return (waves @ m / len(m)) @ waves
+        return response(waves @ m / len(m)) @ waves
 
-    found = mfg.solve(line("base", 4096, 64, coupling=None, interaction=synchronise))
-    assert len(calls) < 1.5 * 64 * found.sweeps
+    mfg.solve(line("base", 4096, 64, coupling=None, interaction=synchronise))
+    assert len(calls) < calls_per_step * 64
+
+
+@pytest.mark.parametrize("scheme", ["implicit", "midpoint", "gomes-saude"])
+def test_a_start_with_fewer_steps_leads_to_the_same_answer(scheme, monkeypatch):
+    game = line("base", 600, 35, interaction=lambda m, t: t * np.roll(m, 9) ** 0.5 / 4)
+    helped = mfg.solve(game, scheme=scheme)
+    monkeypatch.setattr(GridScheme, "coarse_levels", lambda _: [])
+    assert_same(helped, mfg.solve(game, scheme=scheme))
+
+
+def test_a_rough_derivative_knows_its_error():
+    smooth = smoothed_line(4096, 1)._discrete
+    sharp = line("base", 4096, 1, interaction=lambda m: np.roll(m, 1))._discrete
+    rough = smooth.coarse_levels()[1].rough_far()
+    assert rough.error < 5e-3 and sharp.coarse_levels()[1].rough_far().error > 0.05
+    change = 1e-30 * np.sin(TAU * np.arange(4096) / 4096)[None]
+    exact = smooth.costs.interaction(change)
+    np.testing.assert_allclose(rough.far(change)[0], exact, atol=rough.error * exact.max())
+
+
+def test_a_wrong_rough_derivative_cannot_change_the_answer(monkeypatch):
+    right = mfg.solve(game := smoothed_line(1024, 8))
+    monkeypatch.setattr(modes, "rough_far", lambda *_: RoughFar(lambda x: (0 * x, None), 0.0))
+    assert_same(mfg.solve(game), right)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "reflecting", ("periodic", "reflecting")])

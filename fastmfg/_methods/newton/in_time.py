@@ -1,6 +1,7 @@
 """Newton's iteration on a time-dependent problem, in u and θ together."""
 
 import contextlib
+import functools
 import logging
 import math
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from fastmfg._games.protocol import CoarseLevel
+from fastmfg._games.protocol import CoarseLevel, RoughFar
 from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.newton.directions import Choose, Directions, Request, Step
 from fastmfg._methods.newton.iteration import LINEAR, PATIENCE, PROGRESS, Iteration
@@ -47,6 +48,8 @@ _LEAST_RTOL, _USUAL_RTOL, _MOST_RTOL = 1e-5, 0.05, 0.3
 _STIFF_RTOL = 1e-3
 # At the end of the central path many edges nearly tie, and a rougher step keeps flipping them.
 _TIES_RTOL = 1e-6
+# A grid with this share of the states gives non-local terms for far less than the user's function.
+_ROUGH_SHARE = 1 / 15
 # Starts need only be roughly consistent.
 _GUESS_TOL, _PLAY_TOL = 1e-3, 1e-4
 #: In one step, an entry of θ keeps at least this share of itself.
@@ -150,7 +153,23 @@ class TimeNewton(Iteration[T]):
         return True
 
     def _find(self, request: Request) -> tuple[Step, float]:
-        return self._choose(self.directions, request)
+        terms = self.equations.terms
+        # An error in the Jacobian may be as large as the one that the linear solve leaves.
+        may_be_rough = terms.far and request.deformation == Deformation() and not request.hard
+        rough = self._rough_far if may_be_rough and not self._stalls else None
+        if not (rough and rough.error <= request.rtol):
+            return self._choose(self.directions, request)
+        exact, terms.far = terms.far, rough.far
+        try:
+            return self._choose(self.directions, request)
+        finally:
+            terms.far = exact
+
+    @functools.cached_property
+    def _rough_far(self) -> RoughFar | None:
+        most = _ROUGH_SHARE * self.problem.shape[2]
+        levels = (x for x in self.directions.coarse_levels() if x.game.space.size <= most)
+        return next((level.rough_far() for level in levels if level.rough_far), None)
 
     def _ends_in_rounding(self, state: Floats, step: Step, tol: float, last_chance: bool) -> bool:
         """Whether the step shows that the state has converged, or that it never will."""
