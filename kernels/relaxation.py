@@ -12,8 +12,9 @@ from numba import prange
 from .jit import TINY, Floats, Ints, Singles, kernel, leaf, parallel_kernel
 from .steps import Steps, Sweep
 
-#: A colour with fewer entries than this runs on one thread.
-SHARED_ENTRIES = 30_000
+#: A colour with fewer entries than this runs on one thread: handing X from core to core costs
+#: more than the second one saves.
+SHARED_ENTRIES = 120_000
 
 
 class Colouring(NamedTuple):

@@ -15,6 +15,10 @@ from fastmfg.kernels.steps import Sweep
 
 _log = logging.getLogger("fastmfg")
 
+# Rows are sorted only within stretches of this many states. A thread then relaxes much the same
+# states that it loads and stores, and their values stay in its cache.
+_STRETCH = 8192
+
 
 class RelaxationSweeper(CyclingSweeper):
     def __init__(self, links: Links, name: str) -> None:
@@ -63,7 +67,7 @@ def _colouring(links: Links) -> Colouring:
     ends = links.ends[:, used].T
     degree = np.bincount(ends.ravel(), minlength=links.size)
     # Rows of equal length follow each other, so that the processor foresees where each one ends.
-    order = np.lexsort((degree, colour))
+    order = np.lexsort((degree, np.arange(links.size) // _STRETCH, colour))
     rank = np.argsort(order).astype(np.int32)
     entries = np.argsort(rank[ends].ravel(), kind="stable")
     return Colouring(

@@ -109,7 +109,7 @@ def test_relaxation_converges_to_the_exact_sweep(links, forward):
 
 @pytest.mark.parametrize("forward", [False, True])
 def test_threads_do_not_change_a_sweep_by_colours(forward):
-    links, random, ones = network_links(20_000), np.random.default_rng(0), np.ones(3)
+    links, random, ones = network_links(80_000), np.random.default_rng(0), np.ones(3)
     rates, y = random.random((3, 2, links.count)), random.random((4, links.size))
 
     def swept():
