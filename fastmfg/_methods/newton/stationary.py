@@ -32,8 +32,8 @@ _SLOWNESS = 3
 _MOST_EXTRA_STEPS = 3
 # Bounds on the linear tolerance.
 _LEAST_RTOL, _USUAL_RTOL, _MOST_RTOL = 1e-6, 0.01, 0.1
-# Below this residual, a step leaves only what its damping and its linear tolerance do.
-_QUADRATIC = 0.1 * LINEAR
+# Beyond what its damping and linear tolerance do, a step leaves up to this many squared residuals.
+_CURVED = 10.0
 # A residual that stalls below this is rounding.
 _ROUNDING = 1e-12
 # An entry of θ whose share of the costs is below this may be emptied at once.
@@ -105,7 +105,7 @@ class StationaryNewton(Iteration[StationaryProblem]):
             rtol = min(max(min(_USUAL_RTOL, before), needed, _LEAST_RTOL), _MOST_RTOL)
             self._move(state, self.directions.find(state, damping, rtol))
             self.steps += 1
-            sure = before < _QUADRATIC and max(rtol, damping) * before < tol
+            sure = max(rtol, damping, _CURVED * before) * before < tol
             if self._rough and sure and np.isfinite(state).all():
                 return True  # a coarse level's result need not be measured
             if deformation == Deformation() and not self._rough:
