@@ -30,7 +30,7 @@ def on_files(files: Files, config: Any) -> Files:
     pages = {"index.md": _home(), "reference.md": _reference(), "gallery.md": gallery.page()}
     for name, text in pages.items():
         files.append(File.generated(config, name, content=text))
-    for name in mfg.models.__all__:
+    for name in gallery.GAMES:
         picture = str(gallery.draw(name))
         files.append(File.generated(config, f"gallery/{name}.png", abs_src_path=picture))
     return files
