@@ -152,14 +152,15 @@ def _peak(x: Floats, n: int, rows: int) -> float:
 @leaf
 def _invert_joints(joints: Floats, scratch: Floats, n: int) -> None:
     """By Gauss and Jordan. The system is diagonally dominant, and needs no exchanges."""
-    inverse, matrix = 2 * n + 1, 2 * n
-    for k in range(LANES):
+    # With `LANES` itself as the bound, the compiler would spend its time unrolling these loops.
+    inverse, matrix, size = 2 * n + 1, 2 * n, joints.shape[1]
+    for k in range(size):
         store(joints, inverse, k, filled(0.0))
         store(joints, matrix, k, filled(0.0))
         joints[inverse, k, k], joints[matrix, k, k] = 1.0, scratch[_BORDER, 0, k]
         joints[matrix, k, (k + 1) % LANES] = -scratch[_BORDER, 1, k]
         joints[matrix, k, (k - 1) % LANES] = -scratch[_BORDER, 2, k]
-    for k in range(LANES):
+    for k in range(size):
         scale = 1.0 / joints[matrix, k, k]
         left, right = scale * load(joints, matrix, k), scale * load(joints, inverse, k)
         for i in range(LANES):
@@ -168,7 +169,7 @@ def _invert_joints(joints: Floats, scratch: Floats, n: int) -> None:
             store(joints, inverse, i, load(joints, inverse, i) - share * right)
         store(joints, matrix, k, left)
         store(joints, inverse, k, right)
-    for k in range(LANES):
+    for k in range(size):
         for i in range(LANES):
             joints[matrix, k, i] = joints[inverse, i, k]
 
@@ -181,7 +182,7 @@ def linearise(
     value, flow, rows, at = defects[0], defects[1], defects.shape[2], system.scratch
     for n in range(len(value)):
         parts = state[0, n], state[1, n + 1], state[0, n + 1], state[1, n], cost[n], slope[n]
-        for part in range(len(parts)):
+        for part in range(len(at)):
             _arrange(line.starts, parts[part], rows, at, part)
         for part in range(2):
             line.sizes[part, n] = _peak(at, part, rows)
