@@ -50,6 +50,13 @@ class Smoother(NamedTuple):
     scratch: Floats
 
 
+class Children(NamedTuple):
+    """The states of each aggregate, in CSR form."""
+
+    starts: Ints
+    states: Ints
+
+
 class Terms(NamedTuple):
     """A Newton system's coefficients on the links, with time as the first axis."""
 
@@ -162,12 +169,56 @@ def _solve_in_time(inverse: Floats, carry: Floats, x: Floats) -> None:
         value[n] = later = (inverse[0, n] * carry[n]) * later + own
 
 
+@leaf
+def _add_residual(matrix: Matrix, i: int, b: Floats, x: Floats, r: Floats) -> None:
+    node, u, phi, value, flow = matrix.nodes[i], x[i, 0], x[i, 1], r[0], r[1]
+    for n in range(len(u)):
+        value[n] += b[0, n] - node[LEAK, n] * u[n] + node[COST, n] * phi[n]
+    for n in range(len(u)):
+        flow[n] += b[1, n] - node[LOSS, n] * phi[n] - node[ANCHOR, n] * u[n]
+    carry, later_u, later_flow = node[CARRY], u[1:], flow[1:]
+    for n in range(len(later_u)):
+        value[n] += carry[n] * later_u[n]
+    for n in range(len(later_u)):
+        later_flow[n] += carry[n] * phi[n]
+    for k in range(matrix.starts[i], matrix.starts[i + 1]):
+        j, slot = matrix.neighbours[k], matrix.slots[k]
+        link, other_u, other_phi = matrix.links[slot >> 1], x[j, 0], x[j, 1]
+        out, back, bend = link[slot & 1], link[1 - (slot & 1)], link[BEND]
+        for n in range(len(u)):
+            value[n] += out[n] * (other_u[n] - u[n])
+        for n in range(len(u)):
+            flow[n] += back[n] * other_phi[n] - out[n] * phi[n] + bend[n] * (other_u[n] - u[n])
+
+
+@leaf
+def _clear(x: Floats) -> None:
+    for part in range(2):
+        for n in range(x.shape[1]):
+            x[part, n] = 0.0
+
+
+@leaf
+def _start(b: Floats, x: Floats, r: Floats) -> None:
+    _clear(x)
+    for part in range(2):
+        for n in range(x.shape[1]):
+            r[part, n] = b[part, n]
+
+
 @parallel_kernel
-def substitute_forward(matrix: Matrix, smoother: Smoother, bounds: Ints, e: Floats) -> None:
-    """With the lower factor, in place."""
+def substitute_forward(
+    matrix: Matrix, smoother: Smoother, bounds: Ints, fresh: bool, b: Floats, x: Floats, e: Floats
+) -> None:
+    """e = the lower factor's solution for b - A x. A `fresh` x is set to 0."""
     for part in prange(len(bounds) - 1):
         for position in range(bounds[part], bounds[part + 1]):
             i = smoother.order[position]
+            if fresh:
+                _start(b[i], x[i], e[i])
+            else:
+                _clear(e[i])
+                _add_residual(matrix, i, b[i], x, e[i])
             _pull(matrix, smoother.rank, i, True, e, e[i])
             _solve_in_time(smoother.inverses[i], matrix.nodes[i, CARRY], e[i])
 
@@ -195,32 +246,16 @@ def substitute_back(
             _correct(change, damping, e[i], x[i])
 
 
-@leaf
-def _state_residual(matrix: Matrix, i: int, b: Floats, x: Floats, r: Floats) -> None:
-    node, u, phi, value, flow = matrix.nodes[i], x[i, 0], x[i, 1], r[0], r[1]
-    for n in range(len(u)):
-        value[n] = b[0, n] - node[LEAK, n] * u[n] + node[COST, n] * phi[n]
-    for n in range(len(u)):
-        flow[n] = b[1, n] - node[LOSS, n] * phi[n] - node[ANCHOR, n] * u[n]
-    carry, later_u, later_flow = node[CARRY], u[1:], flow[1:]
-    for n in range(len(later_u)):
-        value[n] += carry[n] * later_u[n]
-    for n in range(len(later_u)):
-        later_flow[n] += carry[n] * phi[n]
-    for k in range(matrix.starts[i], matrix.starts[i + 1]):
-        j, slot = matrix.neighbours[k], matrix.slots[k]
-        link, other_u, other_phi = matrix.links[slot >> 1], x[j, 0], x[j, 1]
-        out, back, bend = link[slot & 1], link[1 - (slot & 1)], link[BEND]
-        for n in range(len(u)):
-            value[n] += out[n] * (other_u[n] - u[n])
-        for n in range(len(u)):
-            flow[n] += back[n] * other_phi[n] - out[n] * phi[n] + bend[n] * (other_u[n] - u[n])
-
-
 @parallel_kernel
-def residual(matrix: Matrix, b: Floats, x: Floats, r: Floats) -> None:
-    for i in prange(len(x)):
-        _state_residual(matrix, i, b[i], x, r[i])
+def restrict_residual(
+    matrix: Matrix, children: Children, b: Floats, x: Floats, out: Floats
+) -> None:
+    """Each aggregate's sum of b - A x."""
+    for k in prange(len(out)):
+        _clear(out[k])
+        for child in range(children.starts[k], children.starts[k + 1]):
+            i = children.states[child]
+            _add_residual(matrix, i, b[i], x, out[k])
 
 
 @leaf
@@ -267,20 +302,20 @@ def merge_links(parents: Ints, slots: Ints, links: Floats, nodes: Floats, merged
 
 @kernel
 def strengths(ends: Ints, size: int, links: Floats) -> Floats:
-    """Each link's share of the bends and fluxes at its ends, summed over some steps."""
-    samples = range(links.shape[2] // 16, links.shape[2], 1 + links.shape[2] // 8)
-    totals, shares = np.full((size, 2, len(samples)), _NOTHING), np.empty(len(links))
+    """Each link's share of the bends and fluxes at its ends, summed over the steps."""
+    steps = links.shape[2]
+    totals, shares = np.full((size, 2, steps), _NOTHING), np.empty(len(links))
     for k in range(len(links)):
         for side in range(2):
-            for s, n in enumerate(samples):
-                totals[ends[side, k], 0, s] += links[k, BEND, n]
-                totals[ends[side, k], 1, s] += links[k, 0, n] + links[k, 1, n]
+            for n in range(steps):
+                totals[ends[side, k], 0, n] += links[k, BEND, n]
+                totals[ends[side, k], 1, n] += links[k, 0, n] + links[k, 1, n]
     totals = 1.0 / np.sqrt(totals)
     for k in range(len(links)):
         first, second, share = totals[ends[0, k]], totals[ends[1, k]], _NOTHING
-        for s, n in enumerate(samples):
-            share += links[k, BEND, n] * first[0, s] * second[0, s]
-            share += (links[k, 0, n] + links[k, 1, n]) * first[1, s] * second[1, s]
+        for n in range(steps):
+            share += links[k, BEND, n] * first[0, n] * second[0, n]
+            share += (links[k, 0, n] + links[k, 1, n]) * first[1, n] * second[1, n]
         shares[k] = share
     return shares
 

@@ -1,8 +1,8 @@
 """Multigrid for u and θ together, in all time steps at once; see `kernels.space_time`.
 
 Sweeps are exact where the crowd costs nothing, and slow where it costs much against the diffusion.
-This cycle serves both, and targets too. It coarsens in space alone, by pairs of strongly linked
-states, so a coarse state never straddles a wall.
+This cycle serves both, and targets too. It coarsens in space alone, by pairs of pairs of strongly
+linked states, so a coarse state never straddles a wall.
 """
 
 from typing import NamedTuple
@@ -11,15 +11,20 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fastmfg._games.protocol import Terms
+from fastmfg._linear.merging import adjacency, aggregate, merged_ends
 from fastmfg._states.links import Links
 from fastmfg._support.threads import run, workers
-from fastmfg._support.vectors import Workspace, assign, clear
-from fastmfg.kernels import aggregation, space_time
+from fastmfg._support.vectors import Workspace
+from fastmfg.kernels import space_time
 from fastmfg.kernels.jit import Flags, Floats, Ints
 from fastmfg.kernels.space_time import ANCHOR, BEND, CARRY, COST, LEAK, LOSS
 
 # The smoother overshoots on long waves, which a coarse level then takes for errors.
 _DAMPING = 0.7
+# On a grid, a u that is constant on aggregates has about twice the energy of a smooth one.
+_SOFTENING = 0.64
+# The steps that decide which states are merged.
+_SAMPLES = 8
 # Up to this many states, a dense solve costs less than further levels.
 _DENSE_STATES = 32
 # Multiplications that dense factors may cost, in units of states³ · steps: about a second's worth.
@@ -50,12 +55,14 @@ class SpaceTimeMultigrid:
 
     def __init__(self, links: Links, exits: Flags, workspace: Workspace) -> None:
         self._links, self._workspace, self._dense_states = links, workspace, _DENSE_STATES
-        self._chosen = np.flatnonzero(links.used)
         # Neighbours get nearby numbers, so that ranges of numbers are compact parts of the graph.
         states = np.arange(links.size)
         if not links.lattice:
             states = reverse_cuthill_mckee(links.pattern, symmetric_mode=True)
         self._states, self._place = states, np.argsort(states)
+        used = np.flatnonzero(links.used)
+        self._chosen = used[np.argsort(self._place[links.ends[:, used]].min(axis=0), kind="stable")]
+        self._softening = _SOFTENING if links.box else 1.0
         self._ends, self._held = self._place[links.ends[:, self._chosen]], exits[states]
 
     def can_strengthen(self, steps: int) -> bool:
@@ -66,8 +73,8 @@ class SpaceTimeMultigrid:
     def strengthen(self) -> None:
         self._dense_states *= 2
 
-    def factor(self, terms: Terms, diagonal: Diagonal, u: Floats, theta: Floats) -> None:
-        """For the system that `terms` linearise at these stages."""
+    def factor(self, terms: Terms, diagonal: Diagonal, theta: Floats) -> None:
+        """For the system that `terms` linearise at these stages of θ."""
         (steps, size), step, take = theta.shape, diagonal.step, self._workspace.take
         weights = self._weights = np.maximum(theta, _LEAST_WEIGHT * theta.max())
         links = take("level links 0", len(self._chosen), 3, steps)
@@ -84,11 +91,12 @@ class SpaceTimeMultigrid:
             np.multiply(nodes[:, CARRY], factor, out=nodes[:, part])
         nodes[:, ANCHOR] = self._by_state(step * diagonal.anchor)
         nodes[:, CARRY, -1] = 0.0
-        graph = _Graph(self._ends, nodes, links, u.mean(axis=0)[self._states], self._held)
+        graph = _Graph(self._ends, nodes, links, self._held)
         self._levels: list[_Level] = []
         while len(graph.nodes) > self._dense_states:
             self._levels.append(_Level(graph, self._workspace, len(self._levels)))
             graph = self._levels[-1].coarser
+            graph.links[:, BEND] *= self._softening
         self._coarsest = _DenseLevel(graph)
 
     def _by_state(self, values: Floats | float) -> Floats | float:
@@ -111,15 +119,11 @@ class SpaceTimeMultigrid:
             self._coarsest.solve(b, x)
             return
         level = self._levels[depth]
-        clear(_flat(x))
-        assign(_flat(level.residual), _flat(b))
-        level.smooth(x)
-        level.measure(b, x)
-        space_time.restrict(level.parent, _flat(level.residual), _flat(level.coarse_b))
+        level.smooth(b, x, fresh=True)
+        level.restrict_residual(b, x)
         self._cycle(depth + 1, level.coarse_b, level.coarse_x)
         run(space_time.prolong, x.size, level.parent, _flat(level.coarse_x), _flat(x))
-        level.measure(b, x)
-        level.smooth(x)
+        level.smooth(b, x, fresh=False)
 
 
 def _flat(x: Floats) -> Floats:
@@ -130,8 +134,6 @@ class _Graph(NamedTuple):
     ends: Ints
     nodes: Floats
     links: Floats
-    #: The mean of u. Players move down it.
-    height: Floats
     #: States that take no part in coarser levels.
     held: Flags
 
@@ -140,14 +142,10 @@ class _Level:
     """A level with its smoother, and the graph of the next."""
 
     def __init__(self, graph: _Graph, workspace: Workspace, depth: int) -> None:
-        (size, _, steps), sources = graph.nodes.shape, graph.ends.T.ravel()
+        size, _, steps = graph.nodes.shape
         self._workspace, self._depth = workspace, depth
-        slots = np.argsort(sources, kind="stable")
-        starts = np.append(0, np.cumsum(np.bincount(sources, minlength=size)))
-        self._matrix = space_time.Matrix(
-            graph.nodes, graph.links, starts, sources[slots ^ 1], slots
-        )
-        self.residual = self._take("residual", size, 2, steps)
+        self._matrix = space_time.Matrix(graph.nodes, graph.links, *adjacency(graph.ends, size))
+        self._change = self._take("change", size, 2, steps)
         self._factor(graph)
         self.coarser = self._coarsen(graph)
         self.coarse_b, self.coarse_x = self._take("coarse", 2, len(self.coarser.nodes), 2, steps)
@@ -158,17 +156,17 @@ class _Level:
 
     def _factor(self, graph: _Graph) -> None:
         size, _, steps = graph.nodes.shape
-        count = workers(self.residual.size)
+        count = workers(self._change.size)
         part = np.arange(size) * count // size
         first, second = part[graph.ends]
         part[graph.ends.max(axis=0)[first != second]] = count
         if (part == count).mean() > _MOST_SEPARATED:
             part[:], count = 0, 1
-        # Upstream states go first, as earlier times do: then little of the fill-in is dropped.
-        order = np.lexsort((-graph.height, part))
+        # The order of memory smooths as well as that of the flow, and is far faster.
+        order = np.argsort(part, kind="stable")
         bounds = np.searchsorted(part[order], np.arange(count + 2))
         #: The bounds of parts that threads can share, with their work; then those of the rest.
-        self._stages = (bounds[:-1], self.residual.size * (count > 1)), (bounds[-2:], 0)
+        self._stages = (bounds[:-1], self._change.size * (count > 1)), (bounds[-2:], 0)
         rank = np.empty_like(order)
         rank[order] = np.arange(size)
         # Padded, so that no two threads write to one line of the cache.
@@ -180,35 +178,32 @@ class _Level:
         scratch[:] = 0.0
 
     def _coarsen(self, graph: _Graph) -> _Graph:
-        matrix, (size, _, steps) = self._matrix, graph.nodes.shape
-        # Every link gets a positive strength, even from NaN, so that the levels do shrink.
-        strength = np.fmax(space_time.strengths(graph.ends, size, graph.links), _LEAST_WEIGHT)
-        strength = strength[matrix.slots >> 1]
-        # A state whose neighbours are all held is solved by the smoother.
-        joined = graph.ends[:, ~graph.held[graph.ends].any(axis=0)]
-        wanted = np.bincount(joined.ravel(), minlength=size) > 0
-        parent = aggregation.pair_states(matrix.starts, matrix.neighbours, strength, wanted)
-        self.parent, count, parents = parent, parent.max() + 1, parent[graph.ends]
-        low, high = parents.min(axis=0), parents.max(axis=0)
-        kept = (low >= 0) & (low != high)
-        keys, merged = np.unique((low * count + high)[kept], return_inverse=True)
-        slots = np.full(len(kept), -1)
-        slots[kept] = 2 * merged + (parents[0] != low)[kept]
-        nodes = self._take("nodes", count, 5, steps)
-        links = self._take("links", len(keys), 3, steps)
+        steps = graph.nodes.shape[2]
+        sample = np.ascontiguousarray(
+            graph.links[:, :, steps // (2 * _SAMPLES) :: 1 + steps // _SAMPLES]
+        )
+        parent = self.parent = aggregate(graph.ends, sample, graph.held)
+        count, members = parent.max() + 1, np.argsort(parent, kind="stable")
+        self._children = space_time.Children(
+            np.searchsorted(parent[members], np.arange(count + 1)), members
+        )
+        ends, slots = merged_ends(parent[graph.ends], count)
+        nodes, links = (
+            self._take("nodes", count, 5, steps),
+            self._take("links", ends.shape[1], 3, steps),
+        )
         space_time.restrict(parent, _flat(graph.nodes), _flat(nodes))
-        space_time.merge_links(parents, slots, graph.links, nodes, links)
-        height = np.bincount(parent[wanted], graph.height[wanted]) / np.bincount(parent[wanted])
-        return _Graph(np.stack(np.divmod(keys, count)), nodes, links, height, np.zeros(count, bool))
+        space_time.merge_links(parent[graph.ends], slots, graph.links, nodes, links)
+        return _Graph(ends, nodes, links, np.zeros(count, bool))
 
-    def measure(self, b: Floats, x: Floats) -> None:
-        run(space_time.residual, x.size, self._matrix, b, x, self.residual)
+    def restrict_residual(self, b: Floats, x: Floats) -> None:
+        run(space_time.restrict_residual, x.size, self._matrix, self._children, b, x, self.coarse_b)
 
-    def smooth(self, x: Floats) -> None:
-        """Improve x by its `residual`, which is overwritten."""
-        system, e = (self._matrix, self._smoother), self.residual
+    def smooth(self, b: Floats, x: Floats, *, fresh: bool) -> None:
+        """Improve x, or find a first one if it is `fresh`."""
+        system, e = (self._matrix, self._smoother), self._change
         for bounds, work in self._stages:
-            run(space_time.substitute_forward, work, *system, bounds, e)
+            run(space_time.substitute_forward, work, *system, bounds, fresh, b, x, e)
         for bounds, work in self._stages[::-1]:
             run(space_time.substitute_back, work, *system, bounds, _DAMPING, e, x)
 

@@ -17,7 +17,7 @@ def test_cycles_converge_to_the_solution_of_the_assembled_system(side, cycles, c
     terms = Terms.allocate(links, np.zeros(steps))
     terms.rates[:] = random.uniform(1, 5, terms.rates.shape) * links.used
     terms.curvature[:] = random.uniform(1, 5, terms.curvature.shape) * links.used
-    slope, u, theta = coupling * np.ones((steps, size)), *random.uniform(1, 1.2, (2, steps, size))
+    slope, theta = coupling * np.ones((steps, size)), random.uniform(1, 1.2, (steps, size))
 
     def laplacians(weights):
         graphs = [links.matrix(row) for row in weights]
@@ -33,7 +33,7 @@ def test_cycles_converge_to_the_solution_of_the_assembled_system(side, cycles, c
     ).tocsc()
     right = random.normal(size=matrix.shape[0])
     multigrid = SpaceTimeMultigrid(links, np.zeros(size, bool), Workspace())
-    multigrid.factor(terms, Diagonal(step, 1.0, discount, slope), u, theta)
+    multigrid.factor(terms, Diagonal(step, 1.0, discount, slope), theta)
     x, change = np.zeros((2, 2, steps, size))
     for _ in range(cycles):
         multigrid.solve(*(right - matrix @ x.ravel()).reshape(x.shape), *change)

@@ -74,7 +74,7 @@ class StationaryPath(System):
         else:
             loss = self._exits.astype(float)
             within = Diagonal(1.0, 0.0, discount + leak + loss, terms.slope, self._anchor, loss)
-            self._inverse.factor(terms, within, *self.state)
+            self._inverse.factor(terms, within, self.state[1])
         if self._populations.closed.any():
             self._from_k = self._invert(np.outer([1.0, 0.0], np.ones(len(self._exits))))
 

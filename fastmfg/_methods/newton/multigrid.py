@@ -84,7 +84,7 @@ class MultigridSteps:
         slope = equations.terms.slope.copy()
         slope[-1] -= self._on_theta / (self._on_u * step)
         diagonal = Diagonal(step, 1.0, equations.problem.game.discount, slope)
-        self._cycle.factor(equations.terms, diagonal, state[0, :-1], state[1, 1:])
+        self._cycle.factor(equations.terms, diagonal, state[1, 1:])
 
     def _precondition(self, r: Floats, out: Floats) -> None:
         self._sweeps.count += 1
