@@ -7,6 +7,7 @@ import numpy as np
 
 from fastmfg._linear.aggregation import AggregationSweeper
 from fastmfg._linear.chain import ChainSweeper
+from fastmfg._linear.downhill import DownhillSweeper
 from fastmfg._linear.elimination import EliminationSweeper
 from fastmfg._linear.guarded import GuardedSweeper
 from fastmfg._linear.multigrid import MultigridSweeper
@@ -51,13 +52,20 @@ def _fills_box(links: Links) -> bool:
     return bool(links.lattice) or _is_open_room(links)
 
 
-def choose_sweeper(links: Links, steps: int, workspace: Workspace, name: str) -> Sweeper:
+def choose_sweeper(
+    links: Links, steps: int, workspace: Workspace, name: str, *, downhill: bool = False
+) -> Sweeper:
+    """In a `downhill` game, players move only towards a lower u."""
+
     def log(choice: str) -> None:
         _log.debug("%s sweeps on %d states: %s", name, links.size, choice)
 
     if links.on_line:
         log("Thomas solves, since the states form a path or a ring")
         return ChainSweeper(links, workspace, name)
+    if downhill:
+        log("substitution, since players only move down u")
+        return DownhillSweeper(links, name, lambda: choose_sweeper(links, steps, workspace, name))
     # On any other graph, one sweeper serves all populations in fewer calls.
     if isinstance(links, StackedLinks) and any(map(_fills_box, links.parts)):
         parts = [

@@ -14,9 +14,11 @@ class Sweeps:
         self.equations = equations
         mesh, discount = equations.mesh, equations.problem.game.discount
         arguments = equations.links, mesh.size, equations.workspace
-        self.backward = self.forward = choose_sweeper(*arguments, "backward")
+        form = equations.problem.game.lagrangian()
+        downhill = bool(form and not form.drift and not form.quadratic.base.any())
+        self.backward = self.forward = choose_sweeper(*arguments, "backward", downhill=downhill)
         if discount or mesh.shifted:
-            self.forward = choose_sweeper(*arguments, "forward")
+            self.forward = choose_sweeper(*arguments, "forward", downhill=downhill)
         #: Pairs of sweeps done so far.
         self.count = 0.0
 

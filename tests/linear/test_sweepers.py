@@ -214,3 +214,36 @@ def test_only_large_factors_are_held_against_the_memory(monkeypatch):
 def test_exits_keep_what_is_known_of_the_graph():
     links = grid_links(40)
     assert full_pattern(links.with_exits(np.array([3])), np.inf) is full_pattern(links, np.inf)
+
+
+@pytest.mark.parametrize("forward", [False, True])
+@pytest.mark.parametrize("uphill", [0.0, 0.5], ids=["acyclic", "with cycles"])
+@pytest.mark.parametrize(
+    "links",
+    [
+        grid_links((2, 9)),
+        problems.maze(24, 1)._discrete.links,
+        mfg.GraphGame(problems.network_edges(60))._discrete.links,
+    ],
+    ids=["box", "maze", "network"],
+)
+def test_downhill_sweeps_match_scipy(links, uphill, forward, caplog):
+    caplog.set_level("DEBUG", "fastmfg")
+    random, steps = np.random.default_rng(2), 4
+    heights = random.integers(20, size=(steps, links.size))[:, links.ends]
+    rates = (np.maximum(heights - heights[:, ::-1], 0.0) + uphill) * links.used
+    data = (
+        np.ascontiguousarray(rates),
+        *random.uniform(1, 2, (2, steps)),
+        np.resize([1, 0.5], steps),
+    )
+    y = random.normal(size=(steps + 1, links.size))
+    expected = exact_sweep(links, *data, y, forward)
+    sweeper = choose_sweeper(links, steps, Workspace(), "", downhill=True)
+    sweeper.factor(*data)
+    sweeper.sweep(y, forward)
+    assert (len(caplog.messages) > 1) == bool(uphill)  # a general sweeper only if it is needed
+    if sweeper.exact:
+        np.testing.assert_allclose(y, expected, atol=1e-12 * np.abs(expected).max())
+    else:
+        assert uphill and np.abs(y - expected).max() < 0.5 * np.abs(expected).max()
