@@ -42,7 +42,7 @@ class Choices(NamedTuple):
     #: r, the exponent of the rates in L.
     power: float
     sharpness: float
-    #: The states that are not exits.
+    #: The states that players can reach, other than exits.
     inside: Flags
 
 
@@ -236,7 +236,7 @@ def _count_overshoot(fall: float, lengths: Floats, overshoot: Floats) -> None:
         for k in range(len(lengths)):
             if lengths[k] * fall <= 1.0:
                 break
-            overshoot[k] += lengths[k] * fall - 1.0
+            overshoot[k] += (lengths[k] * fall - 1.0) ** 2
 
 
 @leaf
@@ -285,8 +285,8 @@ def _expand_row(
 def expand(
     choices: Choices, at: Iterate, aim: Aim, change: Change, lengths: Floats, overshoot: Floats
 ) -> None:
-    """Fill `change.a`. Add to `overshoot` (times, lengths) how far steps of those descending
-    lengths would take the variables past their bounds, each in units of its present distance."""
+    """Fill `change.a`. Add to `overshoot` (times, lengths) the squares of how far steps of those
+    descending lengths would take variables past their bounds, in units of their distances."""
     for n in prange(len(at.u)):
         _expand_row(choices, at, n, aim, change, lengths, overshoot[n])
 

@@ -20,7 +20,7 @@ from fastmfg.kernels.jit import Flags, Floats, Ints
 from fastmfg.kernels.space_time import ANCHOR, BEND, CARRY, COST, LEAK, LOSS
 
 # The smoother overshoots on long waves, which a coarse level then takes for errors.
-_DAMPING = 0.7
+_DAMPING = 0.6
 # On a grid, a u that is constant on aggregates has about twice the energy of a smooth one.
 _SOFTENING = 0.64
 # The steps that decide which states are merged.

@@ -39,8 +39,12 @@ class PlanningProblem(TimeProblem):
     def excused(self, theta: Floats) -> Floats:
         """The part of each miss that is better left. No finite cost empties a state, and in a
         thin tail a miss far within the tolerance would take a large change of cost."""
-        miss = np.clip(theta - self.target, -self.most_stragglers, self.most_stragglers)
-        return np.where(self.thin, miss, 0.0)
+        miss = np.where(self.thin, theta - self.target, 0.0)
+        each = self.most_stragglers
+        # The other states must make up for their sum, and stay within the tolerance themselves.
+        while abs(np.clip(miss, -each, each).sum()) * self.target.max() > 2 * self.most_stragglers:
+            each /= 2
+        return np.clip(miss, -each, each)
 
     def loosened(self, tol: float) -> Self:
         """Tails far below the tolerance would only make the terminal cost steep."""

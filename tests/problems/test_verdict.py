@@ -224,10 +224,12 @@ def test_no_iterate_of_an_easier_game_is_called_converged():
 
 
 @pytest.mark.parametrize(
-    "seed", [72, 20045], ids=["rates that magnify the error of u", "a root of empty states"]
+    ("seed", "problem"),
+    [(72, "time"), (20045, "time"), (94, "planning")],
+    ids=["rates that magnify the error of u", "a root of empty states", "a logarithm of thin ones"],
 )
-def test_the_verdict_agrees_with_the_independent_check(seed):
-    trial = FAMILIES["mixed"](seed, "time")
+def test_the_verdict_agrees_with_the_independent_check(seed, problem):
+    trial = FAMILIES["mixed"](seed, problem)
     solution = trial.solve()
     assert solution.converged
     assert trial.errors(read_answer(solution)).accepted

@@ -12,14 +12,14 @@ from fastmfg._support.threads import run
 from fastmfg._support.vectors import clear
 from fastmfg.kernels import barrier, operators
 from fastmfg.kernels.barrier import Aim
-from fastmfg.kernels.jit import Floats, Ints
+from fastmfg.kernels.jit import Flags, Floats, Ints
 
 # The lengths that a step may have.
 _LENGTHS = 0.8 ** np.arange(60.0)
-# A step may take the variables past their bounds by this share of their distance, on average. The
+# A step may take variables past their bounds, by this mean square in units of their distances. The
 # few that would get there keep the second share of it. The usual rule, which lets the first of them
-# end the step, takes twice the steps; ten times as much overshoot loses the path on road networks.
-_OVERSHOOT, _KEPT = 0.003, 0.2
+# end the step, takes twice the steps; a plain mean lets one go so far that the path is lost.
+_OVERSHOOT, _KEPT = 0.01, 0.2
 # A cost is felt beside another if it is at least this share of it.
 _FELT = 1e-3
 
@@ -27,11 +27,14 @@ _FELT = 1e-3
 class Barrier:
     """Works in place on a state, whose stages must be views of it."""
 
-    def __init__(self, problem: Problem, state: Floats, mu: float) -> None:
-        """Choose rates and multipliers that are on the central path at `mu`, as far as u lets."""
+    def __init__(self, problem: Problem, state: Floats, mu: float, inside: Flags) -> None:
+        """Choose rates and multipliers that are on the central path at `mu`, as far as u lets.
+
+        Players leave only the states that are `inside`.
+        """
         game, (u, theta) = problem.game, problem.stages(state)
         self._game, self._form, self._times = game, game.lagrangian(), problem.times
-        choices = self._choices = _choices(game, self._form)
+        choices = self._choices = _choices(game, self._form, inside)
         times, capped, s = len(u), np.isfinite(choices.cap), mu / theta
         sources = np.repeat(np.arange(len(choices.inside)), np.diff(choices.starts))
         # A start that is the same at all times is worked out once.
@@ -53,6 +56,7 @@ class Barrier:
             self._base = self._form.quadratic.base[None]
         if self._form and self._form.drift:
             self._base = self._base + self._form.drift(self._times)
+        self._base = self._base * inside[game.links.ends]
 
     def first_flow(self) -> Floats:
         """The net flow into each state at the start."""
@@ -131,15 +135,13 @@ class Barrier:
         return bool(((stakes > _FELT * typical) & (mu > _FELT * stakes * theta)).any())
 
 
-def _choices(game: DiscreteGame, form: Lagrangian | None) -> barrier.Choices:
-    links, inside = game.links, np.ones(game.space.size, bool)
-    if game.exits:
-        inside[game.exits.states] = False
+def _choices(game: DiscreteGame, form: Lagrangian | None, inside: Flags) -> barrier.Choices:
+    links = game.links
     mobility, cap = np.zeros(links.ends.shape), np.full(links.ends.shape, np.inf)
     if form:
         mobility = form.quadratic.base if form.sharpness else form.quadratic.mobility
         cap = cap if form.quadratic.cap is None else form.quadratic.cap
-    edges = np.nonzero(links.used & (mobility > 0) & (cap > 0))
+    edges = np.nonzero(links.used & inside[links.ends] & (mobility > 0) & (cap > 0))
     order = np.argsort(links.ends[edges], kind="stable")
     sides, chosen = (index[order].astype(np.int32) for index in edges)
     starts = np.searchsorted(links.ends[sides, chosen], np.arange(links.size + 1))

@@ -40,7 +40,7 @@ def solve_from_inside(solver: Iteration[P], state: Floats, tol: float) -> bool:
             solver.steps, counted = solver.steps + steps - counted, steps
             monitor.latest, solver.polishing = latest, True
             show()
-            if isinstance(problem, TimeProblem):  # only the source has put players there
+            if isinstance(problem, TimeProblem):  # the path keeps a trace there
                 state[1][:, ~problem.reachable()] = 0.0
             # The barrier leaves u too low where nobody goes.
             solver.respond_best(state)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastmfg._methods.interior.barrier import Barrier
-from fastmfg._methods.interior.path import RTOL, System, emphasis
+from fastmfg._methods.interior.path import System, emphasis
 from fastmfg._methods.interior.start import Start
 from fastmfg._methods.newton.multigrid import MultigridSteps, Sizes, value_sizes
 from fastmfg._problems.equations import Equations
@@ -13,6 +13,8 @@ from fastmfg._support.vectors import combine
 from fastmfg.kernels.barrier import Aim
 from fastmfg.kernels.jit import Floats
 
+# A mass that no cost notices.
+_TRACE = 1e-40
 # Newton's method can meet a target that is missed by this share of its peak.
 _NEAR = 1e-4
 # A proximal term, relative to θ / u, which keeps a constant in the last u from being free.
@@ -20,7 +22,11 @@ _SOFTNESS = 1e-7
 # The share by which a full step lowers the give of the target.
 _STIFFENING = 0.8
 # The costs of empty states are held once they leave this share of the stragglers that may stay.
-_MARGIN = 0.5
+_MARGIN = 0.15
+# At first, a cost of the barrier's size lets a state exceed its target by this much of its share.
+_FIRST_GIVE = 1e-3
+# A miss of this share of the tolerance is left. In a thin tail it could take any cost to remove it.
+_LEFT = 0.05
 
 
 class TimePath(System):
@@ -31,13 +37,23 @@ class TimePath(System):
         self._steps, problem = MultigridSteps(sweeps), sweeps.equations.problem
         game, mesh, self.cost = problem.game, problem.mesh, start.cost
         self.state = problem.state(*start.state)
-        self.barrier = Barrier(problem, self.state, start.mu)
+        # Without edges and with a mere trace of players, these states take no part.
+        self._unreachable = ~problem.reachable()
+        theta = self.state[1, 1:]
+        if self._unreachable.any():
+            whole = theta.sum(axis=1, keepdims=True)
+            theta[:, self._unreachable] = _TRACE
+            theta *= whole / theta.sum(axis=1, keepdims=True)
+        inside = ~self._unreachable
+        if game.exits:
+            inside[game.exits.states] = False
+        self.barrier = Barrier(problem, self.state, start.mu, inside)
         flow = self.barrier.first_flow() + self._equations.inflow
         self._source = np.diff(self.state[1], axis=0) - mesh.flow_step[:, None] * flow
         if game.exits:
             self._source[:, game.exits.states] = 0.0
 
-    def direction(self, aim: Aim, source: float) -> tuple[Floats, float]:
+    def direction(self, aim: Aim, source: float, rtol: float) -> tuple[Floats, float]:
         equations, theta = self._equations, self.state[1]
         self.barrier.linearise(equations.terms, aim)
         equations.assemble(self.state)
@@ -46,15 +62,15 @@ class TimePath(System):
         )
         combine(-source, self._source, 1.0, equations.residual[1, 1:])
         u_sizes = value_sizes(self.state, equations.mesh)
-        self._relax_end(u_sizes[-1])
+        self._relax_end(u_sizes[-1], source)
         # The value equation of step n goes with the θ after it.
         theta_sizes = np.concatenate((theta[1:2], theta[1:]))
         step, reduction = self._steps.solve(
-            self.state, Sizes(u_sizes, theta_sizes, emphasis(theta_sizes, aim)), RTOL
+            self.state, Sizes(u_sizes, theta_sizes, emphasis(theta_sizes, aim)), rtol
         )
         return np.negative(step, out=step), reduction
 
-    def _relax_end(self, u_sizes: Floats) -> None:
+    def _relax_end(self, u_sizes: Floats, source: float) -> None:
         """A terminal cost needs no barrier."""
 
     def advance(self, change: Floats, aim: Aim) -> float:
@@ -69,7 +85,8 @@ class TimePath(System):
 
 
 class PlanningPath(TimePath):
-    """The last θ may exceed the target in proportion to its cost, by less at each step.
+    """The target moves from the first crowd to its place as the source falls, and the last θ may
+    exceed it in proportion to its cost, by less at each step.
 
     So every problem on the way has a solution, whatever zeros the target has. The costs of empty
     states stop rising while the barrier still keeps them well above what would just suffice.
@@ -81,16 +98,15 @@ class PlanningPath(TimePath):
         assert isinstance(sweeps.equations, PlanningEquations)
         super().__init__(sweeps, start)
         problem = self._problem = sweeps.equations.problem
-        # At first, a cost of the barrier's size lets a state exceed its target by an even share.
-        self._give = 1 / (start.mu * len(problem.target) ** 2 * problem.mesh.horizon)
+        size = len(problem.target)
+        self._give = np.full(size, _FIRST_GIVE / (start.mu * size**2 * problem.mesh.horizon))
         self._emptied = False
-        # Only the source puts players in unreachable states, and no cost need drive them out.
-        self._unreachable = ~problem.reachable()
+        self._surplus = self.state[1, -1] - problem.target
 
-    def _relax_end(self, u_sizes: Floats) -> None:
+    def _relax_end(self, u_sizes: Floats, source: float) -> None:
         (u, theta), equations, target = self.state[:, -1], self._equations, self._problem.target
         held = self._unreachable | (self._emptied & (target == 0))
-        miss = np.where(held, 0.0, theta - target - self._give * u)
+        miss = np.where(held, 0.0, theta - target - source * self._surplus - self._give * u)
         # The flow equation decides the total mass.
         miss -= target * (miss.sum() - equations.residual[1].sum())
         equations.residual[0, -1] = miss
@@ -99,7 +115,9 @@ class PlanningPath(TimePath):
     def advance(self, change: Floats, aim: Aim) -> float:
         length = super().advance(change, aim)
         self._problem.recentre(self.state)
-        self._give *= 1 - _STIFFENING * length
+        excess, target = np.abs(self._give * self.state[0, -1]), self._problem.target
+        stiffening = np.where(target == 0, not self._emptied, excess > _LEFT * self._problem.slack)
+        self._give[stiffening] *= 1 - _STIFFENING * length
         self._emptied = self._stragglers() <= (1.0 if self._emptied else _MARGIN)
         return length
 

@@ -6,7 +6,7 @@ a step sees the whole game, where Newton's method alone moves a front by one sta
 such a potential have the same equations, and take the same steps.
 
 The path starts from an even crowd. What that lacks to satisfy the flow equation is kept as a
-source, which falls with the barrier: so θ has room to be positive even where nobody can be.
+source, which falls with the barrier: so θ has room to be positive even where few can be.
 """
 
 import itertools
@@ -25,8 +25,9 @@ from fastmfg.kernels.jit import Floats
 
 _log = logging.getLogger("fastmfg")
 
-#: The share of its residual that a step's linear solver may leave.
-RTOL = 0.01
+# The share of its residual that a step's linear solver may leave. After a step shorter than the
+# second figure it is less, since the error of the direction may have been what cut that step short.
+_RTOL, _SHORT = 0.01, 0.5
 # A step aims at this share of the barrier after a full one, and at up to the second after none.
 _BOLDEST, _WARIEST = 0.2, 0.8
 # Newton's method gets the iterate at this relative gap, again after each further fall by the
@@ -41,7 +42,7 @@ _APPROACH = 0.3
 # Costs below this share of the game's own, or of 1, are as good as none.
 _LEAST_COST = 1e-4
 # The path is given up after this many steps in which the distance has not halved.
-_PATIENCE = 20
+_PATIENCE = 30
 
 
 class System(Protocol):
@@ -52,7 +53,7 @@ class System(Protocol):
     #: The size of the game's costs per unit of time.
     cost: float
 
-    def direction(self, aim: Aim, source: float) -> tuple[Floats, float]:
+    def direction(self, aim: Aim, source: float, rtol: float) -> tuple[Floats, float]:
         """The change of the state towards this barrier and this share of the first source, and the
         share of its residual that the linear solver left."""
 
@@ -80,7 +81,9 @@ def follow(system: System, monitor: Monitor) -> Iterator[int]:
         monitor.before_step()
         aim = Aim(mu if waiting else mu * max(_WARIEST * (1 - length) ** 2, _BOLDEST), floor)
         next_source = min(source, aim.mu / first_mu)
-        change, reduction = system.direction(aim, next_source)
+        change, reduction = system.direction(
+            aim, next_source, _RTOL * min(max(length / _SHORT, 0.1), 1.0) ** 2
+        )
         if not (reduction < 1 and (length := system.advance(change, aim))):
             _log.info("the interior-point method found no direction")
             return
@@ -103,6 +106,8 @@ def follow(system: System, monitor: Monitor) -> Iterator[int]:
         stalled = nearing.stalls(shortfall) if approaching else falling.stalls(mu)
         if stalled or wanted < _LAST_GAP or mu < _LEAST_MU:
             _log.info("the interior-point method ends at the gap %.1e", gap)
+            if stalled and gap <= _SMOOTH_GAP:
+                yield steps
             return
 
 

@@ -7,7 +7,7 @@ from fastmfg._linear.coupled import Coefficients, CoupledSteps
 from fastmfg._linear.pattern import full_pattern
 from fastmfg._linear.space_time import Diagonal, SpaceTimeMultigrid
 from fastmfg._methods.interior.barrier import Barrier
-from fastmfg._methods.interior.path import RTOL, System, emphasis
+from fastmfg._methods.interior.path import System, emphasis
 from fastmfg._methods.interior.start import Start
 from fastmfg._problems.stationary_equations import StationaryEquations
 from fastmfg._support.vectors import Workspace
@@ -31,7 +31,7 @@ class StationaryPath(System):
         self.cost, workspace = start.cost, self._workspace
         # The barrier divides by θ, also in the exits, where it then has no effect.
         self.state[1, 0, self._exits] = self.state[1].max()
-        self.barrier = Barrier(problem, self.state, start.mu)
+        self.barrier = Barrier(problem, self.state, start.mu, ~self._exits)
         self._source = self.barrier.first_flow()[0]
         self._source += 0.0 if game.inflow is None else game.inflow
         self._source[self._exits] = 0.0
@@ -43,7 +43,7 @@ class StationaryPath(System):
             else SpaceTimeMultigrid(links, self._exits, workspace)
         )
 
-    def direction(self, aim: Aim, source: float) -> tuple[Floats, float]:
+    def direction(self, aim: Aim, source: float, rtol: float) -> tuple[Floats, float]:
         equations, (u, theta) = self._equations, self.state[:, 0]
         self.barrier.linearise(equations.terms, aim)
         equations.assemble(self.state)
@@ -58,7 +58,7 @@ class StationaryPath(System):
         system = krylov.PreconditionedSystem(
             self._apply, self._precondition, scale, equations.defect
         )
-        change, stopping = np.empty(scale.shape), krylov.Stopping(RTOL, _MOST_ITERATIONS)
+        change, stopping = np.empty(scale.shape), krylov.Stopping(rtol, _MOST_ITERATIONS)
         reduction = krylov.solve_preconditioned(system, change, stopping, self._workspace)
         return change[:, None], reduction
 

@@ -46,7 +46,7 @@ _MULTIGRID_PRICE = 60
 # A cost below this share of u does not show in the verdict.
 _NO_STAKE = 1e-9
 # Even an empty state counts as this share of a full one.
-_LEAST_SHARE = 1e-12
+_LEAST_SHARE = 1e-9
 
 
 class Request(NamedTuple):
@@ -129,15 +129,19 @@ class Directions:
         return (x[0], x[1]), reduction
 
     def _sizes(self, state: Floats) -> Sizes:
-        """θ counts against its peak, or against less where a cost such as ln θ depends on it."""
+        """Errors of θ are relative, since a step that spoils a thin tail spoils the next system.
+
+        A state counts fully at the peak of θ, or at less where a cost such as ln θ depends on it.
+        """
         equations, theta, peak = self.equations, state[1], self._judge.theta_size[:, None]
         u_sizes, slopes = value_sizes(state, equations.mesh), np.zeros(theta.shape)
         np.multiply(np.abs(equations.terms.slope), equations.mesh.horizon, out=slopes[1:])
         slopes[-1] += np.abs(equations.terminal_slope)
         slopes /= u_sizes
         steepest = slopes.max(where=slopes * theta > _NO_STAKE, initial=_NO_STAKE)
-        sizes = np.minimum(np.maximum(theta, 1 / steepest), peak)
-        return Sizes(u_sizes, sizes, np.sqrt(theta / sizes + _LEAST_SHARE))
+        full = np.minimum(np.maximum(theta, 1 / steepest), peak)
+        sizes = theta + _LEAST_SHARE * full
+        return Sizes(u_sizes, sizes, np.sqrt(np.sqrt(sizes / full)))
 
     def _weights(self) -> Floats:
         """Krylov methods weigh u and θ as the convergence test does."""

@@ -57,7 +57,7 @@ class PlanningNewton(TimeNewton[PlanningProblem]):
         give = softness * (theta + problem.target) + max(
             _NEGLIGIBLE * problem.slack, _WITHIN * error
         )
-        held = problem.thin & (np.abs(theta - problem.target) <= problem.most_stragglers)
+        held = problem.thin & (problem.excused(theta) == theta - problem.target)
         return np.where(held, HELD, give / value_sizes(state, problem.mesh)[-1])
 
     def _move(self, state: Floats, step: Step) -> None:

@@ -60,11 +60,11 @@ class TimeJudge(Judge):
         )
         if residual <= tol:
             # Undo what the move's correction of the rates does to θ.
-            clear(stray := self._equations.workspace.take("response", *move[1].shape))
+            clear(stray := self._equations.workspace.take("krylov 0", *move[1].shape))
             self._equations.react(move[0], stray)
             self._sweeps.forward.sweep(stray, True)
             combine(1.0, move[1], -1.0, stray)
-            residual = largest(residual, self._straying(stray))
+            residual = largest(residual, self._straying(state, stray, tol))
         residual = largest(residual, self._true_aftereffect(state, move[1], tol))
         if residual <= tol and self._deformation.as_stated and not self._problem.game.continuous:
             residual = largest(residual, self._regret(state, move[0], tol))
@@ -87,8 +87,7 @@ class TimeJudge(Judge):
         self._sweeps.apply(change[0], change[1])
         residual = largest(
             _LENIENCE * self.error_after(step[0], step[1]),
-            self._aftereffect(stray),
-            self._straying(stray),
+            self._straying(state, stray, tol),
             self.size_of(*change) / self._sweeps.reach,
             equations.missed,
             self._mass_error(state[1], step[1]),
@@ -112,9 +111,13 @@ class TimeJudge(Judge):
         """The size of a move, or of what its change of θ does to u."""
         return largest(self.size_of(u, theta), self._aftereffect(theta))
 
-    def _straying(self, stray: Floats) -> float:
+    def _straying(self, state: Floats, stray: Floats, tol: float) -> float:
         """A move corrects the rates as well as θ; but θ must follow the rates as they stand."""
-        return (self._inside(stray) / self._crowd_sizes).max() / (_LENIENCE / 2)
+        size = (self._inside(stray) / self._crowd_sizes).max()
+        # Players would meet those costs in full, so less is to spare than for a move.
+        share = 2 * _AFTEREFFECT
+        effect = self._true_aftereffect(state, stray, share * tol) / share
+        return largest(2 * size / _LENIENCE, effect)
 
     def _relative(self, u: Floats) -> float:
         return peaks(u).max() / self.u_size if self._local is None else peaks(u / self._local).max()
