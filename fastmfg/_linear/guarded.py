@@ -43,6 +43,9 @@ class GuardedSweeper(Sweeper):
         self._direct: Sweeper | None = None
 
     def _factor(self) -> None:
+        if self._direct:  # rates near those that defeated the cycles would only make them slow
+            self._direct.factor(*self.steps)
+            return
         self._cycling.factor(*self.steps)
         if self._successor and self._cycling.rate > WANTED_CONTRACTION:
             _log.debug("%s sweeps: relaxation is slow; turning to aggregates", self._name)
@@ -51,7 +54,7 @@ class GuardedSweeper(Sweeper):
             self._cycling.factor(*self.steps)
         previous, self._active = self._active, self._cycling
         if self._cycling.rate > USEFUL_CONTRACTION:
-            self._direct = self._active = self._direct or self._affordable_elimination()
+            self._direct = self._active = self._affordable_elimination()
             if self._direct:
                 self._direct.factor(*self.steps)
             else:
