@@ -57,7 +57,11 @@ from fastmfg._problems.equations import TerminalEquations
 from fastmfg._problems.in_time import TerminalProblem, TimeProblem
 from fastmfg._problems.planning import PlanningEquations, PlanningProblem
 from fastmfg._problems.protocol import Problem
-from fastmfg._problems.reachability import describe_components, explain_failed_plan
+from fastmfg._problems.reachability import (
+    describe_components,
+    explain_failed_plan,
+    proves_unreachable,
+)
 from fastmfg._problems.ringing import rings
 from fastmfg._problems.schemes import DAMPED_STEPS, TimeMesh
 from fastmfg._problems.stationary import StationaryProblem
@@ -243,6 +247,8 @@ def _newton(
             solver.solve(state, Deformation(), tol)
         # If a cost defeated every remedy on a coarse grid, they would only take longer here.
         hopeless = solver.at_rounding or (refused and solver.cost_error)
+        if isinstance(problem, PlanningProblem) and not (solver.verdict.converged or hopeless):
+            hopeless = proves_unreachable(problem, state[0, -1])
         if not solver.verdict.converged and patient and not hopeless:
             stall.overcome()
     except OutOfIterations:

@@ -81,13 +81,17 @@ class Equations(abc.ABC):
 
     def respond(self, theta: Floats, out_u: Floats, out_theta: Floats | None = None) -> None:
         """out_u = C theta and, if it is given, out_theta = D theta."""
-        terms, mesh = self.terms, self.mesh
-        stage = mesh.stage_theta(theta)
-        run(vectors.product, stage.size, mesh.value_step, terms.slope, stage, out_u[:-1])
-        out_u[-1] = self._end_response(theta[-1])
+        stage = self.respond_locally(theta, out_u)
         if out_theta is not None:
             clear(out_theta)
         self._add_crowd_terms(stage, 1.0, out_u, out_theta)
+
+    def respond_locally(self, theta: Floats, out_u: Floats) -> Floats:
+        """out_u = C theta, but for running costs that are not local. Returns the stages."""
+        stage = self.mesh.stage_theta(theta)
+        run(vectors.product, stage.size, self.mesh.value_step, self.terms.slope, stage, out_u[:-1])
+        out_u[-1] = self._end_response(theta[-1])
+        return stage
 
     def _add_crowd_terms(
         self, stage: Floats, sign: float, out_u: Floats, out_theta: Floats | None

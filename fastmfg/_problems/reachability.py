@@ -1,7 +1,5 @@
 """What a game's graph alone says about where players can go."""
 
-import contextlib
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, maximum_flow
@@ -51,15 +49,12 @@ def refuse_unreachable(problem: PlanningProblem) -> None:
 
 def explain_failed_plan(problem: PlanningProblem, state: Floats) -> str:
     """What is known about a target that a method did not reach."""
-    quadratic = problem.game.quadratic()
-    bounded = quadratic and quadratic.cap is not None
-    with contextlib.suppress(CostError):
-        for cost in (state[0, -1], state[1, -1] - problem.target, problem.initial - problem.target):
-            if bounded and _separates(problem, cost):
-                return (
-                    "the target is unreachable: max_rates does not let the players get there "
-                    "within the horizon"
-                )
+    costs = state[0, -1], state[1, -1] - problem.target, problem.initial - problem.target
+    if any(proves_unreachable(problem, cost) for cost in costs):
+        return (
+            "the target is unreachable: max_rates does not let the players get there within the "
+            "horizon"
+        )
     if not problem.target.all():
         return (
             "the solver stalled. No finite cost empties a state, so it may help to raise tol, or "
@@ -68,14 +63,18 @@ def explain_failed_plan(problem: PlanningProblem, state: Floats) -> str:
     return ""
 
 
-def _separates(problem: PlanningProblem, cost: Floats) -> bool:
+def proves_unreachable(problem: PlanningProblem, cost: Floats) -> bool:
     """Whether the target has a lower mean of this final cost than any rates can bring about."""
-    if not 0 < np.ptp(cost) < np.inf:
+    quadratic = problem.game.quadratic()
+    if not (quadratic and quadratic.cap is not None and 0 < np.ptp(cost) < np.inf):
         return False
     cost = _OVERRIDING * (cost - cost @ problem.target) / np.ptp(cost)
     racing = TerminalProblem(problem.game, problem.mesh, problem.initial, cost)
     state = racing.cold_start()
-    respond_best(Sweeps(TerminalEquations(racing, Workspace())), state, Deformation())
+    try:
+        respond_best(Sweeps(TerminalEquations(racing, Workspace())), state, Deformation())
+    except CostError:
+        return False
     least = problem.initial @ state[0, 0] / problem.mesh.fading(problem.game.discount)[0]
     return bool(least > 1e-4 * _OVERRIDING)
 

@@ -127,3 +127,25 @@ def test_max_iter_and_callbacks_see_the_path():
         mfg.solve_planning(game, **data, max_iter=4, callback=seen.append)
     assert [iterate.converged for iterate in seen] == [False] * 4
     assert seen[-1].theta[-1, 0] < seen[0].theta[-1, 0]
+
+
+def test_a_target_beyond_the_speed_limit_is_refused_within_a_few_steps():
+    states = np.arange(200)
+    ring = np.roll(np.eye(200), 1, axis=1)
+    start, goal = (1e-3 + np.exp(-((states - centre) ** 2) / 200) for centre in (50, 130))
+    data = {"initial": start / start.sum(), "target": goal / goal.sum(), "horizon": 1, "steps": 20}
+    assert mfg.solve_planning(mfg.GraphGame(50 * (ring + ring.T), max_rates=300), **data).converged
+    with pytest.raises(mfg.ConvergenceError, match="unreachable") as failure:
+        mfg.solve_planning(mfg.GraphGame(50 * (ring + ring.T), max_rates=50), **data)
+    assert failure.value.solution.iterations < 10
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [40006, 40211, 40032, 197],
+    ids=["unreachable states", "unreachable classes", "a point start", "many empty states"],
+)
+def test_plans_with_zeros_meet_the_independent_equations(seed):
+    trial = mixed.draw(seed, "planning")
+    solution = trial.solve()
+    assert solution.converged and trial.errors(read_answer(solution)).accepted

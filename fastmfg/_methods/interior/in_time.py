@@ -8,6 +8,7 @@ from fastmfg._methods.interior.start import Start
 from fastmfg._methods.newton.multigrid import MultigridSteps, Sizes, value_sizes
 from fastmfg._problems.equations import Equations
 from fastmfg._problems.planning import HELD, PlanningEquations
+from fastmfg._problems.reachability import proves_unreachable
 from fastmfg._problems.sweeps import Sweeps
 from fastmfg._support.vectors import combine
 from fastmfg.kernels.barrier import Aim
@@ -27,6 +28,8 @@ _MARGIN = 0.15
 _FIRST_GIVE = 1e-3
 # A miss of this share of the tolerance is left. In a thin tail it could take any cost to remove it.
 _LEFT = 0.05
+# The target is suspected again whenever the terminal cost has grown by this factor.
+_RISE = 10.0
 
 
 class TimePath(System):
@@ -100,7 +103,7 @@ class PlanningPath(TimePath):
         problem = self._problem = sweeps.equations.problem
         size = len(problem.target)
         self._give = np.full(size, _FIRST_GIVE / (start.mu * size**2 * problem.mesh.horizon))
-        self._emptied = False
+        self._emptied, self._suspect = False, _RISE * start.cost * problem.mesh.horizon
         self._surplus = self.state[1, -1] - problem.target
 
     def _relax_end(self, u_sizes: Floats, source: float) -> None:
@@ -126,6 +129,14 @@ class PlanningPath(TimePath):
         target = self._problem.target
         left = self.state[1, -1, (target == 0) & ~self._unreachable]
         return max(left.max(initial=0.0), left.sum() * target.max()) / self._problem.most_stragglers
+
+    def has_no_end(self) -> bool:
+        """Towards a target beyond reach, the last u grows along a direction that proves it so."""
+        cost = self.state[0, -1]
+        if np.ptp(cost) < self._suspect:
+            return False
+        self._suspect = _RISE * np.ptp(cost)
+        return proves_unreachable(self._problem, cost)
 
     def shortfall(self) -> float:
         target = self._problem.target

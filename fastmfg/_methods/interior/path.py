@@ -64,6 +64,10 @@ class System(Protocol):
         """What only the path can still remove, in units of what Newton's method can bear."""
         return 0.0
 
+    def has_no_end(self) -> bool:
+        """Whether the state proves that the problem has no solution."""
+        return False
+
 
 def emphasis(theta: Floats, aim: Aim) -> Floats:
     """A state's equations must be solved the better, the lower its barrier is."""
@@ -104,7 +108,7 @@ def follow(system: System, monitor: Monitor) -> Iterator[int]:
                 yield steps
                 floor, wanted, nearing = _FURTHER * floor, _FURTHER * wanted, _Progress()
         stalled = nearing.stalls(shortfall) if approaching else falling.stalls(mu)
-        if stalled or wanted < _LAST_GAP or mu < _LEAST_MU:
+        if stalled or system.has_no_end() or wanted < _LAST_GAP or mu < _LEAST_MU:
             _log.info("the interior-point method ends at the gap %.1e", gap)
             if stalled and gap <= _SMOOTH_GAP:
                 yield steps

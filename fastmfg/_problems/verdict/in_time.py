@@ -23,6 +23,8 @@ from fastmfg.kernels.jit import Floats
 _LENIENCE = 10.0
 # The change of costs that an error in θ causes bounds its effect on u, with about this to spare.
 _AFTEREFFECT = 0.1
+# The costs of the crowd that the rates produce are really met, and get this share of that margin.
+_MET = 0.2
 
 
 class TimeJudge(Judge):
@@ -58,14 +60,11 @@ class TimeJudge(Judge):
         residual = largest(
             self.size_of(*move), self._equations.missed, self._mass_error(state[1], move[1])
         )
+        residual = largest(
+            residual, self._unless_overstated(self._aftereffect(move[1]), state, move[1], tol)
+        )
         if residual <= tol:
-            # Undo what the move's correction of the rates does to θ.
-            clear(stray := self._equations.workspace.take("krylov 0", *move[1].shape))
-            self._equations.react(move[0], stray)
-            self._sweeps.forward.sweep(stray, True)
-            combine(1.0, move[1], -1.0, stray)
-            residual = largest(residual, self._straying(state, stray, tol))
-        residual = largest(residual, self._true_aftereffect(state, move[1], tol))
+            residual = largest(residual, self._straying(state, move, tol))
         if residual <= tol and self._deformation.as_stated and not self._problem.game.continuous:
             residual = largest(residual, self._regret(state, move[0], tol))
             if not residual <= tol:
@@ -87,7 +86,8 @@ class TimeJudge(Judge):
         self._sweeps.apply(change[0], change[1])
         residual = largest(
             _LENIENCE * self.error_after(step[0], step[1]),
-            self._straying(state, stray, tol),
+            self._aftereffect(stray),
+            self._size_of_stray(stray) / _LENIENCE,
             self.size_of(*change) / self._sweeps.reach,
             equations.missed,
             self._mass_error(state[1], step[1]),
@@ -111,13 +111,23 @@ class TimeJudge(Judge):
         """The size of a move, or of what its change of θ does to u."""
         return largest(self.size_of(u, theta), self._aftereffect(theta))
 
-    def _straying(self, state: Floats, stray: Floats, tol: float) -> float:
+    def _straying(self, state: Floats, move: Floats, tol: float) -> float:
         """A move corrects the rates as well as θ; but θ must follow the rates as they stand."""
-        size = (self._inside(stray) / self._crowd_sizes).max()
-        # Players would meet those costs in full, so less is to spare than for a move.
-        share = 2 * _AFTEREFFECT
-        effect = self._true_aftereffect(state, stray, share * tol) / share
-        return largest(2 * size / _LENIENCE, effect)
+        equations = self._equations
+        stray, change = (
+            equations.workspace.take(x, *move[1].shape) for x in ("krylov 0", "response")
+        )
+        clear(stray)
+        equations.react(move[0], stray)
+        self._sweeps.forward.sweep(stray, True)
+        combine(1.0, move[1], -1.0, stray)
+        # It differs from the move by what the rates magnify: rough errors, which local costs feel.
+        equations.respond_locally(stray, change)
+        effect = self._unless_overstated(self._effect_on_u(change), state, stray, _MET * tol)
+        return largest(self._size_of_stray(stray) / (_LENIENCE / 2), effect / _MET)
+
+    def _size_of_stray(self, stray: Floats) -> float:
+        return (self._inside(stray) / self._crowd_sizes).max()
 
     def _relative(self, u: Floats) -> float:
         return peaks(u).max() / self.u_size if self._local is None else peaks(u / self._local).max()
@@ -128,9 +138,8 @@ class TimeJudge(Judge):
         self._equations.respond(theta, change)
         return self._effect_on_u(change)
 
-    def _true_aftereffect(self, state: Floats, move: Floats, tol: float) -> float:
-        """Where θ moves by more than itself, the slope of a cost such as √θ says too much."""
-        linear = self._aftereffect(move)
+    def _unless_overstated(self, linear: float, state: Floats, move: Floats, tol: float) -> float:
+        """The effect on u. Where a move exceeds θ, the slope of a cost such as √θ misleads."""
         if not (linear > tol and (np.abs(move) > state[1])[1:].any()):
             return linear
         equations = type(self._equations)(self._problem, Workspace())
