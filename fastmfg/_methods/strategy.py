@@ -2,7 +2,7 @@
 
 1. `method="monotone"` runs the paper's flow, and nothing else.
 2. A plain game with very few states takes compiled Newton steps, since calling one kernel per
-   operation would cost more than the arithmetic.
+   operation would cost more than the arithmetic. So does a plain game on a short line.
 3. Everything else takes Newton's method, started from coarse grids where the game has them. It is
    by far the fastest wherever it converges. `_Escalation` chooses the solver of its linear systems.
 4. The interior-point method takes over if it stalls, and goes first where it is likely to. After
@@ -50,6 +50,7 @@ from fastmfg._methods.prices.aggregates import by_aggregates
 from fastmfg._methods.prices.crowds import CrowdSearch, Relaxed, relax
 from fastmfg._methods.prices.search import PriceSearch, Start
 from fastmfg._methods.proximal import mix_actions
+from fastmfg._methods.short_line.iteration import is_short_line, solve_short_line
 from fastmfg._problems.classes import Classes
 from fastmfg._problems.deformation import Deformation
 from fastmfg._problems.economy import EconomyProblem
@@ -109,6 +110,11 @@ def solve_in_time(problem: TerminalProblem, options: Options, monitor: Monitor) 
         if outcome := solve_few(problem, form, options.tol, monitor):
             return outcome
         _log.info("dense Newton steps did not serve: turning to the general ones")
+    if form and options.guess is None and is_short_line(problem, form):
+        _log.debug("a short line: taking Newton's steps on its segments side by side")
+        if outcome := solve_short_line(problem, form, options.tol, monitor):
+            return outcome
+        _log.info("the steps for a short line did not serve: turning to the general ones")
     newton = functools.partial(_by_scheme, problem, _terminal_newton(), monitor=monitor)
     if problem.mesh.scheme == "implicit" and not problem.terminal_coupling:
         return _after_aggregates(problem, options, monitor, newton)
