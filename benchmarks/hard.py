@@ -162,7 +162,13 @@ def hard() -> None:
         print(f"| {name} | {seconds:.1f} s | {found[0].iterations} | {found[0].sweeps:.0f} |")
         return seconds
 
-    for warm_up in (translation(48, 16), rush_hour(1000, 32), obstacle(16, 8), steady_traffic(200)):
+    for warm_up in (
+        translation(64, 32),
+        without_viscosity(64, 32),
+        rush_hour(1000, 32),
+        obstacle(16, 8),
+        steady_traffic(200),
+    ):
         warm_up(strict=False, max_iter=_MOST_STEPS)
     print("| case | time | steps | sweeps and cycles |")
     for side in (64, 128, 256):
@@ -174,10 +180,11 @@ def hard() -> None:
     row("the same through a maze, 32² × 16", translation(32, 16, compact=True, walls=True))
     row("`translation` at ν = 0.05, 64² × 32", translation(64, 32, viscosity=0.05))
     row("`entropy_at_the_end`, 128 × 32", entropy_at_the_end(128, 32))
+    row("`entropy_at_the_end`, 512 × 64", entropy_at_the_end(512, 64))
     row("`obstacle`, 64² × 32", obstacle(64, 32))
     row("`building`, 500 × 50", building())
     row("`steady_traffic`, 7,000 junctions", steady_traffic(7000))
-    row("`rush_hour`, 3,000 × 30", rush_hour(3000, 30))
+    row("`rush_hour`, 13,000 × 60", rush_hour(13_000, 60))
     sides = 40, 64, 128
     times = [row(f"`base-2d` at ν = 0, {n}² × 32", without_viscosity(n, 32)) for n in sides]
     print(f"exponent of the last three in states: {exponent([n * n for n in sides], times):.2f}")
