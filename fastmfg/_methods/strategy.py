@@ -110,7 +110,9 @@ def solve_in_time(problem: TerminalProblem, options: Options, monitor: Monitor) 
         if outcome := solve_few(problem, form, options.tol, monitor):
             return outcome
         _log.info("dense Newton steps did not serve: turning to the general ones")
-    if form and options.guess is None and is_short_line(problem, form):
+    # These steps are cheaper but more, and could exceed a max_iter that the general ones keep.
+    unbounded = monitor.limit == math.inf
+    if form and options.guess is None and unbounded and is_short_line(problem, form):
         _log.debug("a short line: taking Newton's steps on its segments side by side")
         if outcome := solve_short_line(problem, form, options.tol, monitor):
             return outcome

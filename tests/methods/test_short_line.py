@@ -96,7 +96,6 @@ def test_the_work_is_bounded_and_a_callback_changes_nothing(monkeypatch):
     assert np.array_equal(*states) and len(seen) == quiet.iterations
 
 
-def test_the_limit_on_iterations_holds(monkeypatch):
-    outcome = attempt(line("base", 64, 8), monkeypatch, monitor := Monitor(limit=2))
-    assert monitor.iterations == 2 and not outcome.converged
-    assert 1e-8 < outcome.verdict.residual < 1
+def test_a_max_iter_that_suits_the_general_steps_is_kept():
+    game = line("steep", 256, 64)
+    assert mfg.solve(game, max_iter=10).converged and mfg.solve(game).iterations > 10

@@ -6,7 +6,7 @@ from fastmfg._games.protocol import Quadratic
 from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.newton.in_time import LEAST_KEPT
 from fastmfg._methods.newton.iteration import PATIENCE, PROGRESS
-from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
+from fastmfg._methods.outcome import Outcome
 from fastmfg._methods.short_line.steps import FEWEST_STATES, LineSteps
 from fastmfg._problems.equations import TerminalEquations
 from fastmfg._problems.in_time import TerminalProblem
@@ -56,7 +56,7 @@ def solve_short_line(
     theta, best, idle, refused = state[1, 1:], math.inf, 0, 0.0
     monitor.latest = lambda: state
     try:
-        while monitor.iterations < monitor.limit:
+        while True:
             form.running_costs(terms, theta)
             if exits := problem.game.exits:
                 terms.slope[:, exits.states] = 0.0
@@ -84,7 +84,6 @@ def solve_short_line(
             monitor.after_step(verdict)
             if verdict.converged:
                 return Outcome(state, verdict)
-        return Outcome(state, judge(state, tol), OUT_OF_ITERATIONS)
     except CostError:
         return None
     finally:
