@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastmfg._games.protocol import Quadratic, Terms
+from fastmfg._games.protocol import Quadratic
 from fastmfg._methods.monitor import Monitor
 from fastmfg._methods.newton.in_time import LEAST_KEPT
 from fastmfg._methods.newton.iteration import PATIENCE, PROGRESS
@@ -28,10 +28,14 @@ def solve_few(
     dense, ends = np.zeros((2, size, size)), game.links.ends
     for matrix, values in zip(dense, (form.base, form.mobility), strict=True):
         np.add.at(matrix, (ends, ends[::-1]), values)
-    terms, step = Terms.allocate(game.links, mesh.times), np.empty(state.shape)
+    equations, both = TerminalEquations(problem, Workspace()), np.empty((2, *state.shape))
+    # The judge's arrays are idle between its verdicts. One pass measures the state and the step.
+    both[0], terms = state, equations.terms
+    (state, step), halves = both, both.reshape(4, -1)
     few = FewStates(dense[0], dense[1], mesh.t[1], game.discount, terms.h, terms.slope)
-    judge = TimeJudge(Sweeps(TerminalEquations(problem, Workspace())))
+    judge = TimeJudge(Sweeps(equations))
     states, theta, best, idle = tuple(range(size)), state[1, 1:], math.inf, 0
+    change, slope, crowds = map(problem.crowds, (step[1, 1:], terms.slope, theta))
     monitor.latest = lambda: state
     try:
         while monitor.iterations < monitor.limit:
@@ -41,21 +45,13 @@ def solve_few(
             newton_step(states, few, state, step)
             monitor.sweeps += 1
             state[0] -= step[0]
-            sizes = np.maximum(peaks(state.reshape(2, -1)), 1e-100)
-            moved = (peaks(step.reshape(2, -1)) / sizes).max()
-            if not math.isfinite(moved):
+            u_size, theta_size, du, dtheta = peaks(halves).tolist()
+            if not math.isfinite(u_size + theta_size + du + dtheta):
                 return None
-            per_cost, least = mesh.horizon / sizes[0], max(moved, LEAST_KEPT)
-            run(
-                move_distributions,
-                0,
-                problem.crowds(step[1, 1:]),
-                problem.crowds(terms.slope),
-                per_cost,
-                least,
-                problem.totals,
-                problem.crowds(theta),
-            )
+            u_size = max(u_size, 1e-100)
+            moved = max(du / u_size, dtheta / max(theta_size, 1e-100))
+            per_cost, least = mesh.horizon / u_size, max(moved, LEAST_KEPT)
+            run(move_distributions, 0, change, slope, per_cost, least, problem.totals, crowds)
             best, idle = (moved, 0) if moved < PROGRESS * best else (best, idle + 1)
             # A step leaves an error of about its square, and a verdict costs several steps.
             verdict = judge(state, tol) if moved**2 <= tol or monitor.report else None

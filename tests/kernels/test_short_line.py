@@ -5,6 +5,7 @@ import pytest
 
 from fastmfg._games.protocol import Quadratic
 from fastmfg._methods.short_line.steps import LineSteps
+from fastmfg._support.vectors import Workspace
 from tests.common import python
 
 STEPS, DT = 3, 0.1
@@ -58,7 +59,7 @@ def test_a_step_is_that_of_the_dense_equations(size, closed):
     swept = np.abs(solved(jacobian, residual)).max(axis=2)
     u_size = max(state[0, :-1].max(), swept[0].max())
 
-    steps = LineSteps(form, STEPS, DT)
+    steps = LineSteps(form, STEPS, DT, Workspace())
     move = max(swept[0].max() / u_size, (swept[1] / state[1, 1:].max(axis=1)).max())
     assert steps.linearise(state, cost, slope) == pytest.approx((move, u_size), rel=1e-10)
     assert steps.solve(1e-13, 200) <= 1e-13
@@ -70,7 +71,7 @@ def test_a_step_is_that_of_the_dense_equations(size, closed):
 def test_a_nan_is_never_taken_for_a_solution():
     form, state = Quadratic(*np.ones((2, 2, 20)), None, None), np.ones((2, STEPS + 1, 20))
     state[0, 1, 7] = np.nan
-    steps = LineSteps(form, STEPS, DT)
+    steps = LineSteps(form, STEPS, DT, Workspace())
     steps.linearise(state, *np.ones((2, STEPS, 20)))
     assert np.isnan(steps.solve(1e-3, 10))
 

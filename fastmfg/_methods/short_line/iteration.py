@@ -48,9 +48,9 @@ def solve_short_line(
     problem: TerminalProblem, form: Quadratic, tol: float, monitor: Monitor
 ) -> Outcome | None:
     """None if the game turns out to need the general iteration."""
-    mesh, state = problem.mesh, problem.cold_start()
-    steps = LineSteps(form, mesh.size, mesh.horizon / mesh.size)
-    sweeps = Sweeps(TerminalEquations(problem, Workspace()))
+    mesh, state, workspace = problem.mesh, problem.cold_start(), Workspace()
+    steps = LineSteps(form, mesh.size, mesh.horizon / mesh.size, workspace)
+    sweeps = Sweeps(TerminalEquations(problem, workspace))
     # The judge's arrays are idle between its verdicts.
     judge, terms, change = TimeJudge(sweeps), sweeps.equations.terms, sweeps.equations.terms.flow
     theta, best, idle, refused = state[1, 1:], math.inf, 0, 0.0

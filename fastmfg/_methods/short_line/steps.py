@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from fastmfg._games.protocol import Quadratic
+from fastmfg._support.vectors import Workspace
 from fastmfg.kernels import short_line as kernels
 from fastmfg.kernels.jit import Flags, Floats, Ints
 from fastmfg.kernels.lanes import LANES
@@ -24,26 +25,28 @@ def _layout(size: int) -> tuple[Ints, Ints, Flags]:
     return cuts[:-1], states, states < cuts[1:]
 
 
-def _aligned(*shape: int) -> Floats:
+def _aligned(workspace: Workspace, name: str, *shape: int) -> Floats:
     """Uninitialised, with each vector in one cache line."""
-    memory = np.empty(math.prod(shape) + LANES)
+    memory = workspace.take(name, math.prod(shape) + LANES)
     first = -(memory.__array_interface__["data"][0] // 8) % LANES
     return memory[first : first - LANES].reshape(shape)
 
 
 class LineSteps:
-    def __init__(self, form: Quadratic, steps: int, dt: float) -> None:
+    def __init__(self, form: Quadratic, steps: int, dt: float, workspace: Workspace) -> None:
         starts, states, real = _layout(size := form.base.shape[1])
         rows = len(states)
-        edges = _aligned(5, rows, LANES)
+        edges = _aligned(workspace, "edges", 5, rows, LANES)
         edges[:4], edges[4] = dt * np.concatenate((form.base, form.mobility))[:, states], real
         if size % LANES:
             edges[:4, ~real] = [[kernels.WELD], [kernels.WELD], [0.0], [0.0]]
         self._line = kernels.Line(starts, edges, dt, sizes=np.empty((2, steps)))
-        arrays = _aligned(10, steps, rows, LANES)
+        # Every step fills these anew, so the judge may use them in between.
+        arrays = _aligned(workspace, "krylov 0", 10, steps, rows, LANES)
         up, down, bend, slope, pivots, self._u, self._r, self._p, self._q, self._x = arrays
         self._defects = arrays[5:7]
-        joints, scratch = _aligned(2 * steps, LANES, LANES), _aligned(6, rows + 1, LANES)
+        joints = _aligned(workspace, "joints", 2 * steps, LANES, LANES)
+        scratch = _aligned(workspace, "segments", 6, rows + 1, LANES)
         self._system = kernels.System(up, down, bend, slope, pivots, joints, scratch)
         self._sweep = functools.partial(kernels.sweep, self._line.edges, self._system)
         #: Σ slope r² and Σ r², before the first step of conjugate gradients.
