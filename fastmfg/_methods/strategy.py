@@ -80,9 +80,6 @@ _FEW_STATES = 4
 _NEWTON_STEPS = 15
 # Up to this many states, it costs little to try Newton's method first.
 _SMALL_GAME = 100
-# A stationary line with exits takes few steps from any start. Below this many states, one costs
-# less than the set-up of a level.
-_LONG_LINE = 16_000
 # After a stall, a coarse grid is solved to this tolerance, about the error of interpolation.
 _COARSE_TOL = 1e-4
 # The coarse grids' errors add up in the start, which should be within the tolerance if it can.
@@ -235,7 +232,7 @@ def _newton(
     inside = patient and guess is None and _starts_inside(problem, levels)
     start, refused = (
         climb(problem, levels(), hurried, solve_coarse, workspace, monitor)
-        if guess is None and not (inside or _is_quick_alone(problem))
+        if guess is None and not inside
         else Climb(None if guess is None else guess.copy())
     )
     solver = hurried(problem, workspace, monitor)
@@ -274,15 +271,6 @@ def _newton(
         reason = reason or stall.advice()
     refusal = solver.cost_error if monitor.iterations < monitor.limit else None
     return Outcome(state, solver.verdict, reason, stall.mixing, refusal=refusal)
-
-
-def _is_quick_alone(problem: Problem) -> bool:
-    """Whether the problem takes less time than setting up its coarse versions."""
-    game = problem.game
-    open_line = game.exits and game.links.on_line
-    return bool(
-        isinstance(problem, StationaryProblem) and open_line and game.space.size < _LONG_LINE
-    )
 
 
 def _starts_inside(problem: Problem, levels: Callable[[], list[CoarseLevel]]) -> bool:
