@@ -89,7 +89,7 @@ def expand(
     used = np.flatnonzero(sizes[1:] > _ROUNDING * sizes.max())
     table, expansions = table[[0, *(used + 1)]], []
     # Later modes of the first axis have no effect, and need not be read.
-    counts[0] = used.max(initial=0) // math.prod(counts[1:]) + 1
+    counts[0] = int(used.max(initial=0)) // math.prod(counts[1:]) + 1
     for index, level in enumerate(coarse):
         table = averages[index](table) if index else table
         # Modes beyond a grid's own would be read as smoother ones.

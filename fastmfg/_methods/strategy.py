@@ -401,7 +401,7 @@ def _is_convex(problem: Problem, state: Floats) -> bool:
     with contextlib.suppress(CostError):
         u, theta = problem.stages(state)
         terms = game.terms(Point(0 * u, theta, theta), problem.times, derivatives=True)
-        return terms.far is None and terms.slope.min() >= 0
+        return terms.far is None and bool(terms.slope.min() >= 0)
     return True
 
 

@@ -30,7 +30,7 @@ class Settling:
         self._best, self._idle = (
             (size, 0) if size < 0.9 * self._best else (self._best, self._idle + 1)
         )
-        return not size > self._tol or (size < 1e-7 and self._idle >= 2)
+        return bool(not size > self._tol or (size < 1e-7 and self._idle >= 2))
 
 
 def respond_best(

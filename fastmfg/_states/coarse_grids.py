@@ -41,5 +41,5 @@ def has_thin_walls(free: Flags) -> bool:
     thin = 0
     for axis in range(free.ndim):
         lines = np.moveaxis(free, axis, 0)
-        thin += (lines[:-3] & ~lines[1:-2] & (lines[2:-1] | lines[3:])).sum()
+        thin += int((lines[:-3] & ~lines[1:-2] & (lines[2:-1] | lines[3:])).sum())
     return bool(thin >= _THIN_WALLS * free.sum() ** (1 - 1 / free.ndim))

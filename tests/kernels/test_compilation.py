@@ -136,6 +136,7 @@ def small_solves():
     ]
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 adds uint64 and int to a float")
 def test_every_kind_of_game_gives_the_same_answer_without_the_compiler(tmp_path):
     code = f"""
 from {__name__} import small_solves

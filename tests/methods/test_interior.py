@@ -91,7 +91,7 @@ def test_a_building_under_a_speed_limit():
 def test_steady_traffic_pays_no_more_than_the_shortest_path():
     """Trying several roads at once can only help."""
     found, times = hard.steady_traffic(1500)(), hard.road_times(1500)
-    shortest = dijkstra(times.T, indices=0)
+    shortest = dijkstra(times.T.toarray(), indices=0)
     assert found.iterations < 50 and np.isinf(found.u[-4:]).all()
     u, ends = found.u[:-4], times[:-4][:, :-4].tocoo()
     descents = np.maximum(u[ends.row] - u[ends.col], 0.0) / ends.data

@@ -183,7 +183,7 @@ def test_a_network_with_jams_against_shortest_paths():
     game = mfg.ActionGame(rows, 1, lambda theta: free + 5 * theta[start], inflow={399: 1, 250: 2})
     rest = mfg.solve_stationary(game)
     times = sp.csr_array((free + 5 * rest.theta[start], (end, start)))
-    np.testing.assert_allclose(rest.u, dijkstra(times, indices=0), atol=1e-6)
+    np.testing.assert_allclose(rest.u, dijkstra(times.toarray(), indices=0), atol=1e-6)
     assert rest.exit_mass == pytest.approx([3]) and rest.iterations < 40
 
 

@@ -127,7 +127,7 @@ class Barrier:
     def per_player(self) -> float:
         """The mean of μ / θ over the players."""
         inside = self._choices.inside
-        return self.mu * inside.sum() / (self._at.theta.mean(axis=0) @ inside)
+        return float(self.mu * inside.sum() / (self._at.theta.mean(axis=0) @ inside))
 
     def props_up_costs(self, mu: float, typical: float) -> bool:
         """Whether a cost, such as ln θ, depends on players whom only the barrier keeps there."""

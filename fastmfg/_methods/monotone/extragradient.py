@@ -35,7 +35,7 @@ class AdaptiveStep:
         try:
             image = self._extragradient(state)
             move = self.flow.coordinates(image - state)
-            speed = np.linalg.norm(move) / self.step
+            speed = float(np.linalg.norm(move) / self.step)
         except CostError:
             if self._plain is None:
                 raise

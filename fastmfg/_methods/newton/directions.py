@@ -231,7 +231,7 @@ class Directions:
             and equations.fixed_end
             and not problem.game.discount
             and not (terms.far or terms.crowding is not None)
-            and terms.slope.min() >= 0
+            and bool(terms.slope.min() >= 0)
         )
 
     def _coupled_preconditioner(self) -> krylov.Operator:

@@ -187,7 +187,7 @@ class QuasiNewton:
                 self._take(share * direction, trial, error)
                 return share / longest
             # Where the error has turned round, its zero lies between.
-            along = error @ self._error / size**2
+            along = float(error @ self._error / size**2)
             share *= np.clip(1 / (1 - along), 0.2, 0.7) if along < 0 else 0.3
         raise NoRoot(f"Newton's method stalled: {why}")
 
