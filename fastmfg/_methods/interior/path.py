@@ -32,7 +32,7 @@ _RTOL, _SHORT = 0.01, 0.5
 _BOLDEST, _WARIEST = 0.2, 0.8
 # Newton's method gets the iterate at this relative gap, again after each further fall by the
 # second factor, and not below the third, where the path is lost in rounding.
-_FIRST_GAP, _FURTHER, _LAST_GAP = 3e-6, 1e-3, 1e-13
+_FIRST_GAP, _FURTHER, _LAST_GAP = 3e-6, 1e-3, 1e-15
 # Below this, products of θ underflow.
 _LEAST_MU = 1e-120
 # Down to this relative gap, the barrier is felt in every state.
