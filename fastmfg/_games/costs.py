@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fastmfg._games.protocol import CoarseLevel
 from fastmfg._games.schedule import require_times
 from fastmfg._states import labelled, sampling
 from fastmfg._states.space import Space
@@ -191,6 +192,18 @@ class WholeCost(_Cost):
         with np.errstate(all="ignore"):
             self._try_once()
 
+    #: Whether the maps to the user's states and back keep a function elementwise.
+    _by_nearest = False
+
+    def on_level(self, level: CoarseLevel) -> Self:
+        """An elementwise cost stays so, since solvers need its slope to see a logarithm's tails."""
+        if not (level.nearest and self._elementwise):
+            return self.on(level.game.space, level.lift, level.average)
+        there, back = (functools.partial(np.take, indices=x) for x in level.nearest())
+        coarse = self.on(level.game.space, there, back)
+        coarse._by_nearest = True
+        return coarse
+
     @functools.cached_property
     def _elementwise(self) -> bool:
         with np.errstate(all="ignore"):
@@ -201,7 +214,7 @@ class WholeCost(_Cost):
 
         Each is differenced on its own scale, as a logarithm needs.
         """
-        if self._lift or not self._elementwise:
+        if (self._lift and not self._by_nearest) or not self._elementwise:
             return None
         beside, slope = np.empty((2, *theta.shape))
         nudge(theta, 1.0, beside)

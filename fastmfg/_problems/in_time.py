@@ -124,7 +124,7 @@ class TerminalProblem(TimeProblem):
             game=level.game,
             initial=level.gather(self.initial),
             terminal=terminal,
-            terminal_coupling=coupling and coupling.on(level.game.space, level.lift, level.average),
+            terminal_coupling=coupling and coupling.on_level(level),
         )
 
     def as_players_see_it(self, state: Floats) -> Self:
