@@ -150,3 +150,9 @@ def test_plans_with_zeros_meet_the_independent_equations(seed):
     trial = mixed.draw(seed, "planning")
     solution = trial.solve()
     assert solution.converged and trial.errors(read_answer(solution)).accepted
+
+
+def test_coarse_grids_see_the_logarithm_in_a_terminal_cost(caplog):
+    caplog.set_level(logging.INFO, "fastmfg")
+    found = hard.obstacle(32, 16)()
+    assert found.iterations < 80 and "failed" not in caplog.text
