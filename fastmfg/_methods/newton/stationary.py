@@ -106,7 +106,8 @@ class StationaryNewton(Iteration[StationaryProblem]):
             self._move(state, self.directions.find(state, damping, rtol))
             self.steps += 1
             sure = max(rtol, damping, _CURVED * before) * before < tol
-            if self._rough and sure and np.isfinite(state).all():
+            # Where states may empty, a small residual does not make the equations smooth.
+            if self._rough and sure and not self.problem.weak and np.isfinite(state).all():
                 return True  # a coarse level's result need not be measured
             if deformation == Deformation() and not self._rough:
                 with contextlib.suppress(CostError):
