@@ -125,6 +125,11 @@ class StationaryProblem:
         shunned = closed & ~self._tempts(deserted) if game.discount else closed
         return self.exits | (deserted & self.populations.spread(shunned))
 
+    def forced_from(self, states: Flags) -> Flags:
+        """These states, and all that their players cannot help entering."""
+        forced = self.game.forced_rates()
+        return states if forced is None else reached_from(self.game.links.matrix(forced), states)
+
     def _tempts(self, states: Flags) -> Flags:
         """For each population, whether some edge enters these states from outside."""
         ends, populations = self.game.links.ends, self.populations

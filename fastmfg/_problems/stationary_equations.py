@@ -30,6 +30,8 @@ class StationaryEquations:
         #: The k of each state's population, and each population's `StationaryProblem.throughput`.
         self.k, self.throughput = np.zeros(1), np.ones(len(populations.masses))
         self.sweep_count = 0
+        #: States that a judge has found to hold players, however few, and so not to be excused.
+        self.inhabited = np.zeros(self.links.size, bool)
         # The largest sizes come from the game, so that no wild iterate can excuse its own errors.
         flat, uniform = problem.flat_terms, populations.even()
         costs = flat.h[0] - populations.level(populations.means(flat.h[0], uniform))
@@ -83,6 +85,7 @@ class StationaryEquations:
         mass = np.where(
             self.problem.populations.spread(self.problem.weak_populations), mass, np.inf
         )
+        mass[self.inhabited] = np.inf
         return np.minimum(value, mass), (value <= mass).astype(float)
 
     def jacobian(self, x: Floats) -> Floats:

@@ -88,7 +88,7 @@ class StationaryNewton(Iteration[StationaryProblem]):
     ) -> bool:
         state[1, 0, self.problem.deserted] = 0.0
         self.problem.impose_data(state)
-        self._rough = gain > 0
+        self._rough, self.equations.inhabited[:] = gain > 0, False
         best = self._grade(state, deformation, tol)
         tol = max(tol, min(gain * best, LINEAR))
         caution, idle, extra, moved, first = 1.0, 0, 0, 0.0, self.steps

@@ -11,6 +11,9 @@ from fastmfg._problems.stationary_equations import StationaryEquations
 from fastmfg._problems.verdict.judge import Judge, largest, settled_error
 from fastmfg.kernels.jit import Floats
 
+# A state with this share of the peak of θ is surely occupied.
+_OCCUPIED = 1e-4
+
 
 class StationaryJudge(Judge):
     """The residual is how far one implicit step of each equation would move u and θ.
@@ -82,6 +85,8 @@ class StationaryJudge(Judge):
             self._estimated, (-theta / self._theta_size).max(), self._mass_error(theta)
         )
         residual = largest(residual, self._aftereffect(state))
+        if problem.weak and self._deformation.as_stated:
+            residual = largest(residual, self._false_excuses(theta, tol))
         shift, sizes = equations.pace, self._sizes
         if (slow := problem.slowest_rate(theta, equations.pace)) < equations.pace:
             equations.factor(slow)
@@ -98,6 +103,17 @@ class StationaryJudge(Judge):
             residual = largest(residual, self._regret(state, shift, sizes, tol))
             self._estimate(state, self._deformation)
         return residual
+
+    def _false_excuses(self, theta: Floats, tol: float) -> float:
+        """h may exceed k only where nobody is. Where players are forced to go, θ is positive even
+        if it rounds to 0."""
+        equations = self._equations
+        inhabited = self._problem.forced_from(theta > _OCCUPIED * self._theta_size)
+        excess = np.where(inhabited, equations.defect[0] - self._value, 0.0)
+        error = _ratio(equations.sweep(excess, False), self._sizes) if excess.any() else 0.0
+        if error > tol:
+            equations.inhabited = inhabited
+        return error
 
     def _aftereffect(self, state: Floats) -> float:
         """What the move of θ does to u. The slope of a cost may be infinite in an empty state."""
