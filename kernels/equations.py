@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .blocks import carry, gather_both, scatter_both
+from .blocks import carry, scatter_both
 from .jit import Floats, Ints, kernel, leaf, parallel_kernel, stack_block
 from .vectors import row_sum
 
@@ -72,16 +72,22 @@ def _jacobian_row(
     new, old = x.theta[n + 1], x.theta[n]
     for i in range(len(out_u)):
         out_theta[i] = new[i] - old[i]
-    to_tail, to_head, flux, at_head = stack_block(), stack_block(), stack_block(), stack_block()
+    to_tail, to_head, flux = stack_block(), stack_block(), stack_block()
     for block in at.blocks:
         first, count, tail, head = block[0], block[1], block[2], block[3]
         up, down, bend = at.rates[n, 0, first:], at.rates[n, 1, first:], at.curvature[n, first:]
-        if tail >= 0:
-            u_tail, u_head, theta_tail, theta_head = u[tail:], u[head:], theta[tail:], theta[head:]
-        else:
-            gather_both(u, block, at.ends, to_tail, to_head)
-            gather_both(theta, block, at.ends, flux, at_head)
-            u_tail, u_head, theta_tail, theta_head = to_tail, to_head, flux, at_head
+        if tail < 0:  # listed links do not vectorise, so one loop does it all
+            tails, heads = at.ends[0, first:], at.ends[1, first:]
+            for k in range(count):
+                left, right = np.uint32(tails[k]), np.uint32(heads[k])
+                p = u[right] - u[left]
+                carried = b * (bend[k] * p - (up[k] * theta[left] - down[k] * theta[right]))
+                out_u[left] -= a * p * up[k]
+                out_u[right] += a * p * down[k]
+                out_theta[left] -= carried
+                out_theta[right] += carried
+            continue
+        u_tail, u_head, theta_tail, theta_head = u[tail:], u[head:], theta[tail:], theta[head:]
         for k in range(count):
             p = u_head[k] - u_tail[k]
             flux[k] = b * (bend[k] * p - (up[k] * theta_tail[k] - down[k] * theta_head[k]))
