@@ -225,12 +225,13 @@ def test_no_iterate_of_an_easier_game_is_called_converged():
 
 @pytest.mark.parametrize(
     ("seed", "problem"),
-    [(72, "time"), (20045, "time"), (94, "planning"), (40344, "stationary")],
+    [(72, "time"), (20045, "time"), (94, "planning"), (40344, "stationary"), (50108, "stationary")],
     ids=[
         "rates that magnify the error of u",
         "a root of empty states",
         "a logarithm of thin ones",
         "a drift into empty states",
+        "slow mixing",
     ],
 )
 def test_the_verdict_agrees_with_the_independent_check(seed, problem):

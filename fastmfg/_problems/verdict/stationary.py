@@ -13,6 +13,8 @@ from fastmfg.kernels.jit import Floats
 
 # A state with this share of the peak of θ is surely occupied.
 _OCCUPIED = 1e-4
+# Where the crowd mixes slowly, its drift goes on changing the costs for several steps.
+_LASTING = 5.0
 
 
 class StationaryJudge(Judge):
@@ -84,7 +86,7 @@ class StationaryJudge(Judge):
         residual = largest(
             self._estimated, (-theta / self._theta_size).max(), self._mass_error(theta)
         )
-        residual = largest(residual, self._aftereffect(state))
+        residual = largest(residual, _LASTING * self._aftereffect(state))
         if problem.weak and self._deformation.as_stated:
             residual = largest(residual, self._false_excuses(theta, tol))
         shift, sizes = equations.pace, self._sizes
