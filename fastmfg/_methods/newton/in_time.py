@@ -58,6 +58,11 @@ LEAST_KEPT = 1e-6
 _EVEN_SHARE = 0.1
 
 
+def bounded_rtol(deserved: float, error: float, tol: float) -> float:
+    """The linear tolerance that a step deserves, but no tighter than reaching `tol` needs."""
+    return min(max(deserved, _MOST_RTOL * tol / error, _LEAST_RTOL), _MOST_RTOL)
+
+
 class TimeNewton(Iteration[T]):
     judge: TimeJudge
 
@@ -189,7 +194,7 @@ class TimeNewton(Iteration[T]):
         if self._stalls > 1:
             return _STIFF_RTOL / min(max(error, 1.0), 100.0)
         deserved = min(_USUAL_RTOL * 0.1 ** min(idle, 2), 3 * error)
-        return min(max(deserved, _MOST_RTOL * tol / error, _LEAST_RTOL), _MOST_RTOL)
+        return bounded_rtol(deserved, error, tol)
 
     def _advance(self, state: Floats, step: Step, deformation: Deformation) -> None:
         """Take the step, or less of it if the result cannot be evaluated."""

@@ -4,7 +4,7 @@ import math
 
 from fastmfg._games.protocol import Quadratic
 from fastmfg._methods.monitor import Monitor
-from fastmfg._methods.newton.in_time import LEAST_KEPT
+from fastmfg._methods.newton.in_time import LEAST_KEPT, bounded_rtol
 from fastmfg._methods.newton.iteration import PATIENCE, PROGRESS
 from fastmfg._methods.outcome import Outcome
 from fastmfg._methods.short_line.steps import FEWEST_STATES, LineSteps
@@ -22,8 +22,8 @@ _MOST_STATES, _MOST_UNKNOWNS = 600, 2**17
 # A step that needs more sweeps is better served by the general iteration's stronger solvers. The
 # first one is rough, and shows that before much is lost.
 _FIRST_SWEEPS, _MOST_SWEEPS = 25, 200
-# Bounds on the linear tolerance, as in the general iteration; but sweeps are cheaper here.
-_LEAST_RTOL, _USUAL_RTOL, _MOST_RTOL = 1e-5, 0.02, 0.3
+# Tighter than in the general iteration, since sweeps are cheaper here.
+_USUAL_RTOL = 0.02
 
 
 def is_short_line(problem: TerminalProblem, form: Quadratic) -> bool:
@@ -65,7 +65,7 @@ def solve_short_line(
             error, u_size = steps.linearise(state, terms.h, terms.slope)
             error = max(error, refused, 1e-100)
             deserved = min(_USUAL_RTOL * 0.1 ** min(idle, 2), error)
-            rtol = min(max(deserved, _MOST_RTOL * tol / error, _LEAST_RTOL), _MOST_RTOL)
+            rtol = bounded_rtol(deserved, error, tol)
             reduction = steps.solve(rtol, _MOST_SWEEPS if best < math.inf else _FIRST_SWEEPS)
             if not (reduction <= rtol and math.isfinite(error + u_size)):
                 return None
