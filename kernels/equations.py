@@ -33,7 +33,7 @@ class Path(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """Q, B and the local part of C in each step."""
+    """Q, B and the local part of C in each step. `slope` may have a single row."""
 
     blocks: Ints
     ends: Ints
@@ -65,7 +65,8 @@ def _jacobian_row(
     scheme: Scheme, at: Linearised, x: Path, n: int, out_u: Floats, out_theta: Floats
 ) -> None:
     a, b = scheme.value_step[n], scheme.flow_step[n]
-    u, theta, slope, discounted = x.stage_u[n], x.stage_theta[n], at.slope[n], a * scheme.discount
+    u, theta, discounted = x.stage_u[n], x.stage_theta[n], a * scheme.discount
+    slope = at.slope[n if len(at.slope) > 1 else 0]
     new, old = x.u[n], x.u[n + 1]
     for i in range(len(out_u)):
         out_u[i] = (new[i] - old[i]) + discounted * u[i] - a * slope[i] * theta[i]

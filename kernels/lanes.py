@@ -1,11 +1,11 @@
 """A number type of `LANES` doubles, for loops whose recurrences no compiler would vectorise.
 
 It has + - * /, also with plain numbers. LLVM splits it into whatever registers the processor has.
-It lives in C-contiguous arrays of the shape (outer, rows, LANES).
+It lives in C-contiguous arrays of the shape (outer, rows, LANES), or anywhere in flat ones.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,40 @@ def _store(_context: Any, array: Any, _n: Any, _j: Any, _x: Any) -> Any:
 
     signature = types.none(array, types.intp, types.intp, _TYPE)
     return (signature, generate) if _holds_lanes(array) else None
+
+
+def _entry(context: Any, builder: Any, kind: Any, arguments: Any) -> Any:
+    data = context.make_array(kind)(context, builder, arguments[0]).data
+    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+
+
+@intrinsic
+def _read(_context: Any, x: Any, _k: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        found = builder.load(_entry(context, builder, x, arguments), align=x.dtype.bitwidth // 8)
+        return found if found.type == _VECTOR else builder.fpext(found, _VECTOR)
+
+    fits = x in (types.float64[::1], types.float32[::1])
+    return (_TYPE(x, types.intp), generate) if fits else None
+
+
+@intrinsic
+def _write(_context: Any, x: Any, _k: Any, _value: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _entry(context, builder, x, arguments), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(x, types.intp, _TYPE), generate) if x == types.float64[::1] else None
+
+
+def _selection(lanes: Iterable[int]) -> Any:
+    order = list(lanes)
+
+    def select(_context: Any, _a: Any, _b: Any) -> Any:
+        return _TYPE(_TYPE, _TYPE), lambda _c, builder, _s, x: _shuffled(builder, x[0], order, x[1])
+
+    return (lambda a, b: np.append(a, b)[order]) if INTERPRETED else intrinsic(select)
 
 
 @intrinsic
@@ -179,6 +213,15 @@ def _assign(array: Floats, n: int, j: int, x: Floats) -> None:
 #: load(array, n, j) gives array[n, j], and store(array, n, j, x) sets it. No index is negative.
 load = (lambda array, n, j: array[n, j].copy()) if INTERPRETED else _load
 store = _assign if INTERPRETED else _store
+#: read(x, k) gives x[k : k + LANES], also of singles, and write(x, k, value) sets it. Neither looks
+#: at the length of x.
+read = (lambda x, k: np.resize(x[k : k + LANES], LANES).astype(float)) if INTERPRETED else _read
+write = (lambda x, k, value: np.copyto(x[k : k + LANES], value)) if INTERPRETED else _write
+#: Every other lane of two numbers in a row; and the first and second halves of the reverse.
+evens, odds = (_selection(range(k, 2 * LANES, 2)) for k in range(2))
+zip_low, zip_high = (
+    _selection(first + k // 2 + k % 2 * LANES for k in range(LANES)) for first in (0, LANES // 2)
+)
 #: The same number in every lane.
 filled = (lambda x: np.full(LANES, x)) if INTERPRETED else _filled
 #: Each lane gets the number of the lane before it, or after it, round a ring.

@@ -14,12 +14,13 @@ the *drains*, stay in the coarse diagonals.
 Step n solves (shift[n] volume - Q) X = b / tau[n], with shift = leak / tau.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import prange
 
-from .jit import BLOCK, Floats, Ints, Singles, leaf, parallel_kernel, stack_block
+from .jit import Floats, Ints, Singles, leaf, parallel_kernel, stack_block
+from .lanes import LANES, evens, filled, if_less, odds, read, write, zip_high, zip_low
 from .steps import Steps, Sweep
 
 #: Levels with fewer cells than this run on one thread.
@@ -37,8 +38,8 @@ FIRST, END, SLABS, HALO, HALO_END, SEAM, STRIDES = range(7)
 
 class Hierarchy(NamedTuple):
     levels: Ints
-    #: The place of each state.
-    places: Ints
+    #: (runs, 4), for states in consecutive cells: their range, and the places of the first two.
+    runs: Ints
     #: (2, copies): the places in the halos that stand for a cell across the edge, and that cell's.
     halo: Ints
     #: By place: the place on the next level.
@@ -192,67 +193,111 @@ def _pulls(
 
 
 @leaf
-def _gather(level: Ints, rates: Singles, sweep: Sweep, first: int, out: Floats) -> None:
-    """The right side plus the neighbours' pulls, for a run of cells of one colour."""
-    right = sweep.b[_place(first, len(sweep.x) >> 1) :]
-    a, xa, b, xb = _pulls(level, rates, sweep, np.int64(0), first)
-    c, xc, d, xd = _pulls(level, rates, sweep, np.int64(1), first)
-    for k in range(len(out)):
-        out[k] = (right[k] + a[k] * xa[k] + b[k] * xb[k]) + (c[k] * xc[k] + d[k] * xd[k])
-    if rates.shape[1] == 3:
-        a, xa, b, xb = _pulls(level, rates, sweep, np.int64(2), first)
-        for k in range(len(out)):
-            out[k] += a[k] * xa[k] + b[k] * xb[k]
+def _pulled(pulls: tuple[Singles, Floats, Singles, Floats], k: int) -> Any:
+    return read(pulls[0], k) * read(pulls[1], k) + read(pulls[2], k) * read(pulls[3], k)
+
+
+@leaf
+def _visit(
+    task: _Task, hierarchy: Hierarchy, factors: GridFactors, sweep: Sweep, run: tuple[int, int]
+) -> None:
+    """A run of cells of one colour. Its last vector reads past its end, but writes only within."""
+    (first, count), (_, _, b, x) = run, sweep
+    level, rates, at = (
+        hierarchy.levels[task.level],
+        factors.rates[task.n],
+        _place(first, len(x) >> 1),
+    )
+    own, right, inverse, parent = (
+        x[at:],
+        b[at:],
+        factors.inverse[task.n, at:],
+        hierarchy.parent[at:],
+    )
+    if task.kind == PROLONG:
+        for k in range(count):
+            own[k] += x[np.uint32(parent[k])]
+        return
+    spare, zero, last = stack_block(), filled(0.0), rates.shape[1] - 1
+    one = _pulls(level, rates, sweep, np.int64(0), first)
+    two = _pulls(level, rates, sweep, np.int64(1), first)
+    three = _pulls(level, rates, sweep, last, first)
+    for k in range(0, count, LANES):
+        total, scale = read(right, k) + _pulled(one, k) + _pulled(two, k), read(inverse, k)
+        if last == 2:
+            total = total + _pulled(three, k)
+        if task.kind == RESTRICT:
+            write(spare, 0, if_less(zero, scale, total - read(own, k) / scale, zero))
+            for j in range(min(LANES, count - k)):
+                b[np.uint32(parent[np.uint64(k + j)])] += spare[j]
+        elif k + LANES <= count:
+            write(own, k, total * scale)
+        else:
+            write(spare, 0, total * scale)
+            for j in range(count - k):
+                own[k + j] = spare[j]
 
 
 @leaf
 def _cycle_task(task: _Task, hierarchy: Hierarchy, factors: GridFactors, sweep: Sweep) -> None:
     """One thread's share. Shares are pairs of slabs, as coarse cells are."""
-    kind, l, n, part, parts = task
-    level, x, b, totals = hierarchy.levels[l], sweep.x, sweep.b, stack_block()
-    pairs, slab, half = (level[SLABS] + 1) // 2, level[STRIDES], len(sweep.x) >> 1
+    kind, l, _, part, parts = task
+    level = hierarchy.levels[l]
+    pairs, slab = (level[SLABS] + 1) // 2, level[STRIDES]
     low, high = 2 * (pairs * part // parts), min(2 * (pairs * (part + 1) // parts), level[SLABS])
+    first, end = level[FIRST] + (low + 1) * slab, level[FIRST] + (high + 1) * slab
     # Just relaxed, black cells have no residual; about to be relaxed, red ones need no correction.
     only = 1 if kind in (BLACK, PROLONG) else 0
     both = kind in (RESTRICT, PROLONG) and level[SEAM]
     for colour in range(0 if both else only, 2 if both else only + 1):
-        start, count = _run(
-            level[FIRST] + (low + 1) * slab, level[FIRST] + (high + 1) * slab, colour
-        )
-        for done in range(0, count, BLOCK):
-            first, length = start + 2 * done, min(BLOCK, count - done)
-            at = _place(first, half)
-            own, inverse, parent = x[at:], factors.inverse[n, at:], hierarchy.parent[at:]
-            if kind == PROLONG:
-                for k in range(length):
-                    own[k] += x[np.uint32(parent[k])]
-                continue
-            _gather(level, factors.rates[n], sweep, first, totals[:length])
-            if kind != RESTRICT:
-                for k in range(length):
-                    own[k] = totals[k] * inverse[k]
-                continue
-            for k in range(length):
-                totals[k] = totals[k] - own[k] / inverse[k] if inverse[k] > 0.0 else 0.0
-            for k in range(length):
-                b[np.uint32(parent[k])] += totals[k]
+        _visit(task, hierarchy, factors, sweep, _run(first, end, colour))
 
 
 @leaf
-def _exchange(task: _Task, places: Ints, steps: Steps, sweep: Sweep) -> None:
+def _start(
+    run: Ints, before: Floats, after: Floats, step: tuple[float, float], sweep: Sweep
+) -> None:
+    first, end, even, odd = run[0], run[1], run[2], run[3]
+    (weight, scale), b, x = step, sweep.b, sweep.x
+    whole = (end - first) // (2 * LANES) * LANES
+    for k in range(0, whole, LANES):
+        i = first + 2 * k
+        low, high = read(before, i), read(before, i + LANES)
+        write(x, even + k, evens(low, high))
+        write(x, odd + k, odds(low, high))
+        low = (low + weight * read(after, i)) * scale
+        high = (high + weight * read(after, i + LANES)) * scale
+        write(b, even + k, evens(low, high))
+        write(b, odd + k, odds(low, high))
+    for k in range(2 * whole, end - first):
+        i, at = np.uint64(first + k), np.uint64((odd if k & 1 else even) + (k >> 1))
+        b[at], x[at] = (before[i] + weight * after[i]) * scale, before[i]
+
+
+@leaf
+def _finish(run: Ints, before: Floats, after: Floats, weight: float, x: Floats) -> None:
+    first, end, even, odd = run[0], run[1], run[2], run[3]
+    whole, kept, scale = (end - first) // (2 * LANES) * LANES, 1.0 - weight, 1.0 / weight
+    for k in range(0, whole, LANES):
+        i, one, other = first + 2 * k, read(x, even + k), read(x, odd + k)
+        write(after, i, (zip_low(one, other) - kept * read(before, i)) * scale)
+        write(after, i + LANES, (zip_high(one, other) - kept * read(before, i + LANES)) * scale)
+    for k in range(2 * whole, end - first):
+        i, at = np.uint64(first + k), np.uint64((odd if k & 1 else even) + (k >> 1))
+        after[i] = (x[at] - kept * before[i]) * scale
+
+
+@leaf
+def _exchange(task: _Task, runs: Ints, steps: Steps, sweep: Sweep) -> None:
     """One thread's share of moving a time step's data to the finest level, or back."""
-    (kind, _, n, part, parts), (y, forward, b, x) = task, sweep
-    states = slice(len(places) * part // parts, len(places) * (part + 1) // parts)
-    new, old = (n + 1, n) if forward else (n, n + 1)
-    before, after, where = y[old, states], y[new, states], places[states]
+    (kind, _, n, part, parts), (y, forward, _, x) = task, sweep
+    before, after = y[n if forward else n + 1], y[n + 1 if forward else n]
     scale, weight = 1.0 / steps.tau[n], steps.weight[n]
-    if kind == START:
-        for i in range(len(where)):
-            at = np.uint32(where[i])
-            b[at], x[at] = (before[i] + weight * after[i]) * scale, before[i]
-    else:
-        for i in range(len(where)):
-            after[i] = (x[np.uint32(where[i])] - (1.0 - weight) * before[i]) * (1.0 / weight)
+    for k in range(len(runs) * part // parts, len(runs) * (part + 1) // parts):
+        if kind == START:
+            _start(runs[k], before, after, (weight, scale), sweep)
+        else:
+            _finish(runs[k], before, after, weight, x)
 
 
 @leaf
@@ -260,7 +305,7 @@ def _perform(
     task: _Task, hierarchy: Hierarchy, steps: Steps, factors: GridFactors, sweep: Sweep
 ) -> None:
     if task.kind in (START, FINISH):
-        _exchange(task, hierarchy.places, steps, sweep)
+        _exchange(task, hierarchy.runs, steps, sweep)
     else:
         _cycle_task(task, hierarchy, factors, sweep)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastmfg._states.links import Box
 from fastmfg.kernels.jit import Flags, Floats, Ints
+from fastmfg.kernels.lanes import LANES
 from fastmfg.kernels.multigrid import Coarsening, Hierarchy
 
 # An axis is halved if its links have this share of the strongest axis's rate. Halving quarters the
@@ -87,13 +88,22 @@ class _Layout:
     def __init__(self, box: Box, strength: Floats) -> None:
         self._box, self._axes = box, range(len(box.shape))
         self.levels = _levels(box.shape, strength)
-        # One more cell belongs to no level, and so keeps X = 0.
-        self._size, self._nowhere = self.levels[-1].end + 2, self.levels[-1].end // 2
+        # Further cells belong to no level and keep X = 0. A level's last vector may read them.
+        self._size, self._nowhere = self.levels[-1].end + 2 * LANES, self.levels[-1].end // 2
         self.places = [level.places(self._size // 2) for level in self.levels]
         self._wraps = [bool((box.links[k][_along(k, -1)] >= 0).any()) for k in self._axes]
         self._inside = tuple(slice(1, side + 1) for side in box.shape)
         self.states = self.places[0][self._inside].ravel()[box.cells]
         self.parent = np.zeros(self._size, np.int32)
+
+    def runs(self) -> Ints:
+        half = self._size // 2
+        numbers = 2 * (self.states % half) + self.states // half
+        starts = np.append(0, np.flatnonzero(np.diff(numbers) != 1) + 1)
+        second = self.states[np.minimum(starts + 1, len(numbers) - 1)]
+        return np.column_stack(
+            (starts, np.append(starts[1:], len(numbers)), self.states[starts], second)
+        )
 
     def rows_and_halo(self) -> tuple[Ints, Ints]:
         rows, halo = [], np.empty((2, 0), np.int32)
@@ -161,4 +171,4 @@ def lay_out(box: Box, strength: Floats, exits: Flags) -> tuple[Hierarchy, Coarse
     layout = _Layout(box, strength)
     rows, halo = layout.rows_and_halo()
     coarsening = layout.coarsening(exits, halo)
-    return Hierarchy(rows, layout.states, halo, layout.parent), coarsening
+    return Hierarchy(rows, layout.runs(), halo, layout.parent), coarsening

@@ -117,16 +117,22 @@ class Equations(abc.ABC):
             out_theta[1:] += step[:, None] * self.terms.cross(stage)
 
     def jacobian(self, x: Floats, out: Floats) -> None:
-        terms, path = self.terms, self._path(x)
-        links = self.links
-        at = equations.Linearised(
-            links.blocks, links.ends, terms.rates, terms.curvature, terms.slope
-        )
-        run(equations.jacobian, path.u.size, self._scheme, at, path, out[0, :-1], out[1, 1:])
+        path = self._path(x)
+        self._along_edges(path, self.terms.slope, out)
         self._add_crowd_terms(path.stage_theta, -1.0, out[0], out[1])
+        out[0, -1] = self._end_change(path.u[-1], path.theta[-1])
+
+    def uncoupled(self, x: Floats, out: Floats) -> None:
+        """out = [[A, 0], [B, Aᵀ]] x, which exact sweeps undo."""
+        self._along_edges(self._path(x), np.zeros((1, self.links.size)), out)
+        out[0, -1] = x[0, -1]
+
+    def _along_edges(self, path: equations.Path, slope: Floats, out: Floats) -> None:
+        terms, links = self.terms, self.links
+        at = equations.Linearised(links.blocks, links.ends, terms.rates, terms.curvature, slope)
+        run(equations.jacobian, path.u.size, self._scheme, at, path, out[0, :-1], out[1, 1:])
         if terms.cross:
             out[1, 1:] -= self.mesh.flow_step[:, None] * terms.cross(path.stage_u)
-        out[0, -1] = self._end_change(path.u[-1], path.theta[-1])
         out[1, 0] = path.theta[0]
 
 

@@ -192,13 +192,11 @@ class TimeJudge(Judge):
     def _refined(self, tol: float) -> Floats:
         """The move of exact sweeps. A Krylov method leaves just what approximate ones overlook."""
         equations = self._equations
-        change, coupling, right, move = (self._vector(k) for k in range(4))
+        change, right, move = (self._vector(k) for k in (0, 2, 3))
         assign(move, equations.residual)
         for _ in range(MOST_LOOKS):
-            equations.jacobian(move, change)
-            equations.respond(move[1], *coupling)
-            combine(-1.0, coupling, -1.0, change)
-            combine(1.0, right, 1.0, change)
+            equations.uncoupled(move, change)
+            combine(1.0, right, -1.0, change)
             change[0, -1] = 0.0
             self._sweeps.apply(*change)
             combine(1.0, change, 1.0, move)
