@@ -111,26 +111,31 @@ class GridScheme(QuadraticGame):
     ) -> None:
         self._crowd_costs(terms, at.theta, derivatives)
         terms.crowding = terms.cross = None  # or the last ones would stand beside the new
+        # Each of these arrays is as large as θ, so none is made early or kept long.
+        if self.motion.congestion:
+            resistance, growth = self._congestion_at(at.theta, terms.times)
         links, q, descent = self.links, self._exponent, np.empty(at.u.shape)
         run(squared_descent, at.u.size, links.blocks, links.ends, self.mobility(), at.u, descent)
         # The floor keeps g finite on a flat u, where q < 2 makes it blow up.
         floored = descent + (_FLAT**2 if descent.any() else 1.0)
         factor = np.power(floored, q / 2 - 1, out=floored if q == 2 else None)
         if self.motion.congestion:
-            resistance, growth = self._congestion_at(at.theta, terms.times)
             factor /= resistance
+            del resistance
         if slowing is not None:
             factor /= slowing
         self.add_edges(terms, at, factor)
         if not derivatives:
             return
-        chosen = terms.rates - self._rates.base
         if self.motion.congestion:
             descent *= growth
             descent *= factor
             combine(1 / q, descent, 1.0, terms.slope)
             growth *= at.mass
             terms.crowding = np.take(np.negative(growth, out=growth), links.ends, axis=1)
+            del descent, growth
+        chosen = terms.rates - self._rates.base
+        if terms.crowding is not None:
             terms.crowding *= chosen
         if q != 2:
             trust = _steadiness(terms, floored) if q < 2 else 1.0
@@ -140,7 +145,7 @@ class GridScheme(QuadraticGame):
     def _congestion_at(self, theta: Floats, times: Floats) -> tuple[Floats, Floats]:
         """c, and its logarithmic derivative in θ."""
         assert self.motion.congestion
-        value, slope = np.empty((2, *theta.shape))
+        value, slope = np.empty(theta.shape), np.empty(theta.shape)
         # A c that vanishes with the density is taken just inside its domain.
         self.motion.congestion.fill(np.maximum(theta, 1e-30), value, slope)
         if self.exits:

@@ -490,7 +490,8 @@ class _Escalation:
         """What can take over from plain sweeps; they themselves if nothing fits."""
         if directions.suits_multigrid(self._hard):
             return _Linear.MULTIGRID
-        return _Linear.COUPLED if not self._sweeps_serve or directions.pattern() else _Linear.SWEEPS
+        coupled = not self._sweeps_serve or directions.fits_coupled()
+        return _Linear.COUPLED if coupled else _Linear.SWEEPS
 
     def _fit(self, directions: Directions) -> None:
         """Keep the last level's solver, as far as this level's size allows."""

@@ -11,6 +11,7 @@ from fastmfg._linear.krylov import Operator
 from fastmfg._linear.pattern import Pattern, bare_pattern, full_pattern
 from fastmfg._problems.sweeps import Sweeps
 from fastmfg._support.vectors import assign
+from fastmfg.kernels.coupled_chain import ELIMINATED, Chain, sweep_coupled_chain
 from fastmfg.kernels.jit import Floats
 
 # Multiplications that the exact factors of the last step may cost. On a graph, whose factors are
@@ -55,6 +56,33 @@ def coupled_sweeps(sweeps: Sweeps, pattern: Pattern) -> Operator:
     def precondition(r: Floats, out: Floats) -> None:
         sweeps.count += 1
         factors.sweep(factors.weight, r, out)
+
+    return precondition
+
+
+def coupled_line_sweeps(sweeps: Sweeps) -> Operator:
+    """The same on a line for each population, without stored factors."""
+    equations = sweeps.equations
+    mesh, terms, links = equations.mesh, equations.terms, equations.links
+    tau = mesh.weight * mesh.value_step
+    chain = Chain(
+        terms.rates,
+        np.empty((mesh.size, 0, 0)) if terms.crowding is None else terms.crowding,
+        terms.curvature,
+        terms.slope,
+        leak_u=1 + tau * equations.problem.game.discount,
+        tau_u=tau,
+        tau_theta=mesh.weight * mesh.flow_step,
+        weight=mesh.weight,
+    )
+    size = links.size // (len(links.parts) or 1)
+    scratch = np.empty((2, size)), np.empty((size, ELIMINATED))
+
+    def precondition(r: Floats, out: Floats) -> None:
+        sweeps.count += 1
+        out[0, -1], out[1, 0] = r[0, -1], r[1, 0]
+        for first in range(0, links.size, size):
+            sweep_coupled_chain(chain, first, r, *scratch, out)
 
     return precondition
 

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import logging
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from fastmfg._linear.banded import banded_memory, solve_banded
 from fastmfg._linear.choice import SPARE_MEMORY
 from fastmfg._linear.orthomin import orthomin
 from fastmfg._linear.pattern import Pattern, full_pattern
-from fastmfg._methods.newton.coupled_sweeps import coupled_sweeps
+from fastmfg._methods.newton.coupled_sweeps import coupled_line_sweeps, coupled_sweeps
 from fastmfg._methods.newton.multigrid import MultigridSteps, Sizes, value_sizes
 from fastmfg._methods.newton.two_grid import CoarseCorrection
 from fastmfg._problems.deformation import Deformation
@@ -39,8 +38,8 @@ Direction = tuple[Step, float]
 _BANDED_WORK, _GRID_WORK, _GRAPH_WORK = 1e9, 3e9, 3e8
 # Factors whose work and entries are within these multiples of the graph's size are linear in it.
 _LINEAR_WORK, _LINEAR_ENTRIES = 50, 60
-# Coupled sweeps take about this many iterations.
-_COUPLED_ITERATIONS = 20
+# Coupled sweeps take about this many iterations, and on a line each costs this many plain pairs.
+_COUPLED_ITERATIONS, _LINE_PRICE = 20, 5.5
 # Pairs of sweeps that cost as much as a step by multigrid.
 _MULTIGRID_PRICE = 60
 # A cost below this share of u does not show in the verdict.
@@ -89,16 +88,20 @@ class Directions:
         work = max(_LINEAR_WORK * graph, most_work / steps)
         return full_pattern(links, work, min(entries, _LINEAR_ENTRIES * graph))
 
+    def fits_coupled(self) -> bool:
+        return self.equations.links.on_line or self.pattern() is not None
+
     def price_of_stronger_solver(self) -> float:
         """What multigrid or coupled sweeps would cost for one step, in pairs of plain sweeps."""
         links = self.equations.links
-        if self.suits_multigrid(hard=False) or (pattern := self.pattern()) is None:
+        if self.suits_multigrid(hard=False):
+            return _MULTIGRID_PRICE
+        if links.on_line:
+            return _COUPLED_ITERATIONS * _LINE_PRICE
+        if (pattern := self.pattern()) is None:
             return _MULTIGRID_PRICE
         graph = links.size + links.count
-        price = _COUPLED_ITERATIONS * (5 + 0.3 * pattern.entries / graph) + pattern.work / graph / 8
-        # In a large problem on a line, whose plain sweeps are lean, memory counts too.
-        large = math.prod(self.equations.problem.shape) > SPARE_MEMORY / 128
-        return price * (2 if large and links.count <= links.size else 1)
+        return _COUPLED_ITERATIONS * (5 + 0.3 * pattern.entries / graph) + pattern.work / graph / 8
 
     def restore(self, request: Request) -> None:
         """Make `by_sweeps` possible again after another attempt."""
@@ -235,6 +238,8 @@ class Directions:
         )
 
     def _coupled_preconditioner(self) -> krylov.Operator:
+        if self.equations.links.on_line:
+            return coupled_line_sweeps(self.sweeps)
         pattern = self.pattern()
         assert pattern
         return coupled_sweeps(self.sweeps, pattern)
@@ -245,13 +250,14 @@ class Directions:
         equations.evaluate(request.state, request.deformation)
         precondition = self._coupled_preconditioner()
         shape = equations.problem.shape
-        x, r, image = (workspace.take(name, *shape) for name in ("step", "right side", "image"))
+        x, image = (workspace.take(name, *shape) for name in ("response", "image"))
+        r = equations.residual
 
         def apply(x: Floats, out: Floats) -> None:
             equations.jacobian(x, image)
             precondition(image, out)
 
-        assign(image, equations.residual)
+        assign(image, r)
         precondition(image, r)
         weights, memory = self._weights(), SPARE_MEMORY // 4
         reduction = krylov.solve_general(
