@@ -133,14 +133,18 @@ class GridScheme(QuadraticGame):
             combine(1 / q, descent, 1.0, terms.slope)
             growth *= at.mass
             terms.crowding = np.take(np.negative(growth, out=growth), links.ends, axis=1)
-            del descent, growth
+            del growth
+        del descent
         chosen = terms.rates - self._rates.base
         if terms.crowding is not None:
             terms.crowding *= chosen
         if q != 2:
             trust = _steadiness(terms, floored) if q < 2 else 1.0
             # g depends on all the edges of a node.
-            terms.add_cross_curvature(links, chosen, trust * at.mass * (q - 2) / (factor * floored))
+            factor *= floored
+            weight = np.divide(at.mass, factor, out=factor)
+            weight *= trust * (q - 2)
+            terms.add_cross_curvature(links, chosen, weight)
 
     def _congestion_at(self, theta: Floats, times: Floats) -> tuple[Floats, Floats]:
         """c, and its logarithmic derivative in θ."""

@@ -17,6 +17,7 @@ from fastmfg._states.links import Links, reached_from
 from fastmfg._states.space import Space
 from fastmfg._support.functions.reading import Reading
 from fastmfg._support.vectors import Workspace
+from fastmfg.kernels import operators
 from fastmfg.kernels.jit import Flags, Floats, Ints
 
 Far = Callable[[Floats], tuple[Floats, Floats | None]]
@@ -72,12 +73,21 @@ class Terms:
 
     def add_cross_curvature(self, links: Links, rates: Floats, weight: Floats) -> None:
         """Add `weight` a aᵀ to each state's part of B, with a the `rates` on its edges."""
-        diagonal = (weight[:, links.ends] * rates**2).sum(axis=1)
+        diagonal = np.zeros(self.curvature.shape)
+        for side, states in enumerate(links.ends):
+            part = np.take(weight, states, axis=1)
+            part *= rates[:, side]
+            part *= rates[:, side]
+            diagonal += part
         self.curvature += diagonal
-        self.cross = lambda du: (
-            links.transport(rates, -weight * links.generator(rates, du))
-            + links.laplacian(diagonal, du)
-        )
+
+        def cross(du: Floats) -> Floats:
+            moved, out = links.generator(rates, du), links.laplacian(diagonal, du)
+            moved *= weight
+            links.apply(operators.transport, rates, moved, -1.0, out)
+            return out
+
+        self.cross = cross
 
 
 @dataclass(frozen=True, eq=False)

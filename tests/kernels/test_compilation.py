@@ -125,7 +125,7 @@ def small_solves():
     return [
         mfg.solve(congested, **start),
         mfg.solve_planning(line("base", 8, 3), target=1, **start),
-        mfg.solve(base_box((5, 4), 2)),
+        mfg.solve(base_box((3, 19), 2)),
         mfg.solve(mfg.GridGame(walled, 0.2, potential=1), initial=1, horizon=1, steps=2),
         mfg.solve_stationary(network(12, 2)),
         mfg.solve(mfg.models.paradigm_shift(), horizon=0.5, steps=4, method="monotone"),

@@ -51,8 +51,11 @@ def aggregate_response(hamiltonian: Hamiltonian, trial: Trial, terms: Terms) -> 
             step = _fineness(trial) * (np.abs(values).max() + _SMALL)
             nudged[:, k] += step
             there = hamiltonian.values(Trial(trial.at, nudged), times)
-            found[0, k] = (there.h - h) / step
-            found[1, k] = hamiltonian.links.transport(there.rates - rates, trial.at.mass) / step
+            np.subtract(there.h, h, out=found[0, k])
+            there.rates -= rates
+            found[1, k] = hamiltonian.links.transport(there.rates, trial.at.mass)
+            found[:, k] /= step
+            del there  # or it would stand beside the next
         return found
 
     return lambda direction: tuple(np.einsum("nk,jkni->jni", response(direction), fields()))
