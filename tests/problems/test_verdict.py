@@ -225,13 +225,21 @@ def test_no_iterate_of_an_easier_game_is_called_converged():
 
 @pytest.mark.parametrize(
     ("seed", "problem"),
-    [(72, "time"), (20045, "time"), (94, "planning"), (40344, "stationary"), (50108, "stationary")],
+    [
+        (72, "time"),
+        (20045, "time"),
+        (94, "planning"),
+        (40344, "stationary"),
+        (50108, "stationary"),
+        (70316, "stationary"),
+    ],
     ids=[
         "rates that magnify the error of u",
         "a root of empty states",
         "a logarithm of thin ones",
         "a drift into empty states",
         "slow mixing",
+        "a trickle into an empty state",
     ],
 )
 def test_the_verdict_agrees_with_the_independent_check(seed, problem):
@@ -239,3 +247,11 @@ def test_the_verdict_agrees_with_the_independent_check(seed, problem):
     solution = trial.solve()
     assert solution.converged
     assert trial.errors(read_answer(solution)).accepted
+
+
+def test_as_many_leave_as_enter_even_if_the_start_needs_no_step():
+    game = mfg.GridGame(mfg.Grid(30, boundary="absorbing"), 0.5, potential=1.0, inflow=1.0)
+    rest = mfg.solve_stationary(game, tol=1e-12)
+    again = mfg.solve_stationary(game, guess=(rest.theta * (1 + 1e-9), rest.u))
+    assert again.iterations == 0
+    assert again.exit_mass.sum() == pytest.approx(rest.exit_mass.sum(), rel=1e-12, abs=0)

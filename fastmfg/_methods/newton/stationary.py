@@ -77,6 +77,12 @@ class StationaryNewton(Iteration[StationaryProblem]):
         self.measure(state, deformation)
         return self.residual if self._rough else self.examine(state, tol)
 
+    def _balance_and_grade(self, state: Floats, deformation: Deformation, tol: float) -> float:
+        if deformation == Deformation() and not self._rough:
+            with contextlib.suppress(CostError):
+                self.problem.balance(state)
+        return self._grade(state, deformation, tol)
+
     def solve(
         self,
         state: Floats,
@@ -90,6 +96,8 @@ class StationaryNewton(Iteration[StationaryProblem]):
         self.problem.impose_data(state)
         self._rough, self.equations.inhabited[:] = gain > 0, False
         best = self._grade(state, deformation, tol)
+        if best <= tol and self.problem.game.exits:  # no step will follow and balance it
+            best = self._balance_and_grade(state, deformation, tol)
         tol = max(tol, min(gain * best, LINEAR))
         caution, idle, extra, moved, first = 1.0, 0, 0, 0.0, self.steps
         while self.residual > tol or (moved > math.sqrt(tol) and extra < _MOST_EXTRA_STEPS):
@@ -109,10 +117,7 @@ class StationaryNewton(Iteration[StationaryProblem]):
             # Where states may empty, a small residual does not make the equations smooth.
             if self._rough and sure and not self.problem.weak and np.isfinite(state).all():
                 return True  # a coarse level's result need not be measured
-            if deformation == Deformation() and not self._rough:
-                with contextlib.suppress(CostError):
-                    self.problem.balance(state)
-            self._grade(state, deformation, tol)
+            self._balance_and_grade(state, deformation, tol)
             if self.residual == math.inf or before <= tol < self.residual:
                 state[:] = start
                 self._grade(state, deformation, tol)
@@ -138,6 +143,11 @@ class StationaryNewton(Iteration[StationaryProblem]):
         if (costly | traces).any():
             start, error = state.copy(), self.cost_error
             theta[costly | traces] = 0.0
+            # A trickle too thin to show in θ would still show in a cost such as √θ.
+            here, there = equations.links.ends, equations.links.ends[::-1]
+            chosen = equations.terms.rates[0] > self.problem.flat_terms.rates[0]
+            heading = chosen & (theta[here] > 0) & costly[there]
+            np.maximum.at(u, there[heading], u[here[heading]])
             u[costly] += 1e-3 * tol * equations.u_size
             self.problem.impose_data(state)
             if self._grade(state, deformation, tol) > tol:
