@@ -6,11 +6,22 @@ python -m benchmarks.smoke
 import inspect
 import itertools
 import math
+from pathlib import Path
+
+from asv_runner.discovery import disc_benchmarks
 
 from .suite import economies, kernels, populations, solves
 
 
+def refuse_strays() -> None:
+    """asv runs any function in this folder whose name starts like `time_`, helpers included."""
+    found = (benchmark.name for benchmark in disc_benchmarks(str(Path(__file__).parent)))
+    if strays := [name for name in found if not name.startswith("suite.")]:
+        raise SystemExit(f"asv would take these for benchmarks: {', '.join(strays)}")
+
+
 def main() -> None:
+    refuse_strays()
     runs = 0
     for module in (economies, kernels, populations, solves):
         for name, suite in inspect.getmembers(module, inspect.isclass):

@@ -9,7 +9,7 @@ import time
 from typing import NamedTuple
 
 from . import FAMILIES, Trial
-from .time_limit import OutOfTime, time_limit
+from .time_limit import OutOfTime, limited_to
 from .trial import read_answer
 
 VERDICTS = ("ok", "WRONG", "FAILED", "ERROR", "TIMEOUT")
@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 def attempt(trial: Trial, limit: float = 0.0) -> Outcome:
     began = time.process_time()
     try:
-        with time_limit(limit):
+        with limited_to(limit):
             solution = trial.solve()
         seconds = time.process_time() - began
         answer = read_answer(solution)

@@ -34,7 +34,7 @@ def _interrupt(*_: object) -> None:
 
 
 @contextlib.contextmanager
-def time_limit(seconds: float) -> Iterator[None]:
+def limited_to(seconds: float) -> Iterator[None]:
     """Raise `OutOfTime` in the block after that long. 0 sets no limit, and needs no signals."""
     if not seconds:
         yield
