@@ -55,7 +55,9 @@ class _Solves:
         self.solve()
 
     def track_sweeps(self, case: str) -> float:
-        return self.solve().sweeps
+        # The paper's method takes no sweeps, and a 0 would flatten asv's geometric mean.
+        found = self.solve()
+        return found.sweeps or found.iterations
 
     def track_peak_arrays(self, case: str) -> float:
         return peak_arrays(self.solve)
