@@ -3,11 +3,44 @@
 A row of `blocks` is (first link, count, first tail, first head). Where the tails and heads are
 consecutive states, as along a grid line, the block is a stencil and no index array is read.
 Elsewhere the last two entries are -1, and `ends[0]` and `ends[1]` list the tails and heads.
+
+The hottest kernels take a stencil `LANES` links at a time, with `deposit`, and then treat the few
+links that are left like listed ones.
 """
+
+from typing import Any
 
 import numpy as np
 
 from .jit import Floats, Ints, leaf
+from .lanes import LANES, delayed_1, last, read, write
+
+
+@leaf
+def in_vectors(block: Ints) -> int:
+    """How many of the block's links fill whole vectors."""
+    return block[1] // LANES * LANES if block[2] >= 0 else 0
+
+
+@leaf
+def deposit(x: Floats, tail: int, head: int, to_tail: Any, to_head: Any, owed: Any) -> Any:
+    """Add to x at a vector of tails and one of heads. Returns what to pass as `owed` next.
+
+    A vector that overlaps one just written is slow to read. So where each head is the next tail,
+    both are written at once, and the last head's share is owed until the next call or `settle`.
+    """
+    if head == tail + 1:
+        write(x, tail, read(x, tail) + (to_tail + delayed_1(owed, to_head)))
+    else:
+        write(x, tail, read(x, tail) + to_tail)
+        write(x, head, read(x, head) + to_head)
+    return to_head
+
+
+@leaf
+def settle(x: Floats, block: Ints, owed: Any) -> None:
+    if block[3] == block[2] + 1:
+        x[block[2] + in_vectors(block)] += last(owed)
 
 
 @leaf

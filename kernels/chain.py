@@ -3,6 +3,8 @@
 The ring is cut at a few separator states. The segments between them are eliminated
 independently, one per thread, and a small dense system joins them. Pivots are sums of positive
 terms (as in the Grassmann-Taksar-Heyman algorithm), so stiff rates cost no accuracy.
+
+A segment's recurrences go `LANES` states at a time, and one by one through the few that are left.
 """
 
 from typing import NamedTuple
@@ -10,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
+from . import scans
 from .jit import TINY, Floats, Ints, leaf, parallel_kernel
+from .lanes import LANES, delayed_1, filled, last, read, total, write
 from .steps import Steps
 
 
@@ -35,26 +39,51 @@ class _Sweep(NamedTuple):
 
 @leaf
 def _pivots(steps: Steps, n: int, s: int, e: int, out: Floats) -> None:
-    rates, tau, leak = steps.rates, steps.tau, steps.leak
-    # Four time steps at once hide the latency of the division.
-    last = len(rates) - 1
-    n1, n2, n3 = min(n + 1, last), min(n + 2, last), min(n + 3, last)
-    t0, t1, t2, t3 = tau[n], tau[n1], tau[n2], tau[n3]
-    m0, m1, m2, m3 = leak[n], leak[n1], leak[n2], leak[n3]
-    k0 = k1 = k2 = k3 = 1.0
-    for i in range(np.uint64(s + 1), np.uint64(e)):
-        j = i - np.uint64(1)
-        k0, k1 = m0 + t0 * rates[n, 1, j] * k0, m1 + t1 * rates[n1, 1, j] * k1
-        k2, k3 = m2 + t2 * rates[n2, 1, j] * k2, m3 + t3 * rates[n3, 1, j] * k3
-        p0, p1 = 1.0 / (k0 + t0 * rates[n, 0, i]), 1.0 / (k1 + t1 * rates[n1, 0, i])
-        p2, p3 = 1.0 / (k2 + t2 * rates[n2, 0, i]), 1.0 / (k3 + t3 * rates[n3, 0, i])
-        out[n, i], out[n1, i], out[n2, i], out[n3, i] = p0, p1, p2, p3
-        k0, k1, k2, k3 = k0 * p0, k1 * p1, k2 * p2, k3 * p3
+    """`kept` is the share of a state's pivot that does not go on to the right."""
+    right, left, tau, leak = steps.rates[n, 0], steps.rates[n, 1], steps.tau[n], steps.leak[n]
+    end, kepts = e - (e - s - 1) % LANES, filled(1.0)
+    for i in range(s + 1, end, LANES):
+        back, own = tau * read(left, i - 1), leak + tau * read(right, i)
+        scale, earlier = 1.0 / (own + back), kepts  # else a product of eight rates may overflow
+        kepts = scans.fractions(back * scale, leak * scale, back * scale, own * scale, earlier)
+        write(out, i, 1.0 / (own + back * delayed_1(earlier, kepts)))
+    kept = last(kepts)
+    for i in range(end, e):
+        kept = leak + tau * left[i - 1] * kept
+        out[i] = 1.0 / (kept + tau * right[i])
+        kept *= out[i]
 
 
 @leaf
-def _join(steps: Steps, factors: ChainFactors, n: int) -> None:
-    """Factor the separators' own system, whose diagonal first gathers the leaks."""
+def _shares(
+    steps: Steps, n: int, s: int, e: int, pivots: Floats
+) -> tuple[float, float, float, float]:
+    """Of those who enter a segment from the left and from the right: the shares that leak within
+    it, and then those that cross all of it."""
+    right, left, tau, leak = steps.rates[n, 0], steps.rates[n, 1], steps.tau[n], steps.leak[n]
+    end = e - (e - s - 1) % LANES
+    losses = firsts = filled(0.0)
+    rightwards = leftwards = filled(1.0)
+    for i in range(s + 1, end, LANES):
+        pivot, earlier = read(pivots, i), rightwards
+        downs, ups = read(left, i - 1) * (tau * pivot), read(right, i) * (tau * pivot)
+        losses = scans.forward(downs, leak * pivot, losses)
+        leftwards = scans.products(downs, leftwards) + TINY
+        rightwards = scans.products(ups, earlier) + TINY
+        firsts = firsts + delayed_1(earlier, rightwards) * losses
+    first, lost = total(firsts), last(losses)
+    rightward, leftward = last(rightwards), last(leftwards)
+    for i in range(end, e):
+        down = tau * left[i - 1] * pivots[i]
+        lost, leftward = leak * pivots[i] + down * lost, leftward * down + TINY
+        first += rightward * lost
+        rightward = rightward * (tau * right[i] * pivots[i]) + TINY
+    return first, lost, rightward, leftward
+
+
+@leaf
+def _factor_step(steps: Steps, factors: ChainFactors, n: int) -> None:
+    """Factor the segments, then the separators' system, whose diagonal first gathers the leaks."""
     rates, tau, leak = steps.rates[n], steps.tau[n], steps.leak[n]
     cuts, pivots, out = factors.cuts, factors.pivots[n], factors.joints[n]
     count = len(cuts) - 1
@@ -63,14 +92,8 @@ def _join(steps: Steps, factors: ChainFactors, n: int) -> None:
             out[k, j] = leak if j == k else 0.0
     for k in range(count):
         s, e, following = cuts[k], cuts[k + 1], (k + 1) % count
-        lost = first = 0.0
-        rightward = leftward = 1.0
-        for i in range(np.uint64(s + 1), np.uint64(e)):
-            down = tau * rates[1, i - np.uint64(1)] * pivots[i]
-            lost = leak * pivots[i] + down * lost
-            leftward = leftward * down + TINY
-            first += rightward * lost
-            rightward = rightward * (tau * rates[0, i] * pivots[i]) + TINY
+        _pivots(steps, n, s, e, pivots)
+        first, lost, rightward, leftward = _shares(steps, n, s, e, pivots)
         out[k, k] += tau * rates[0, s] * first
         out[following, following] += tau * rates[1, e - 1] * lost
         if following != k:
@@ -89,20 +112,11 @@ def _join(steps: Steps, factors: ChainFactors, n: int) -> None:
         out[k, k] = pivot
 
 
-@leaf
-def _factor_group(steps: Steps, factors: ChainFactors, n: int) -> None:
-    cuts = factors.cuts
-    for k in range(len(cuts) - 1):
-        _pivots(steps, n, cuts[k], cuts[k + 1], factors.pivots)
-    for m in range(n, min(n + 4, len(steps.rates))):
-        _join(steps, factors, m)
-
-
 @parallel_kernel
 def factor_chain(steps: Steps, factors: ChainFactors) -> None:
     """Fill the pivots and the joints."""
-    for group in prange((len(steps.rates) + 3) // 4):
-        _factor_group(steps, factors, 4 * np.int64(group))
+    for n in prange(len(steps.rates)):
+        _factor_step(steps, factors, np.int64(n))
 
 
 @leaf
@@ -113,11 +127,22 @@ def _eliminate(steps: Steps, factors: ChainFactors, sweep: _Sweep, n: int, k: in
     tau, weight, pivots = steps.tau[n], steps.weight[n], factors.pivots[n]
     previous, y, spike, border = sweep.y[old], sweep.y[new], sweep.spike, sweep.borders[k]
     s, e = factors.cuts[k], factors.cuts[k + 1]
-    value = first = 0.0
-    from_left = to_left = 1.0
-    for i in range(np.uint64(s + 1), np.uint64(e)):
+    end = e - (e - s - 1) % LANES
+    values = firsts = filled(0.0)
+    spikes = returns = filled(1.0)
+    for i in range(s + 1, end, LANES):
+        pivot, earlier = read(pivots, i), returns
+        downs, ups = read(lower, i - 1) * (tau * pivot), read(upper, i) * (tau * pivot)
+        own = (read(previous, i) + weight * read(y, i)) * pivot + TINY
+        values, spikes = scans.forward(downs, own, values), scans.products(downs, spikes) + TINY
+        returns = scans.products(ups, earlier) + TINY
+        firsts = firsts + delayed_1(earlier, returns) * values
+        write(y, i, values)
+        write(spike, i, spikes)
+    value, first, from_left, to_left = last(values), total(firsts), last(spikes), last(returns)
+    for i in range(end, e):
         scaled = tau * pivots[i]
-        down = lower[i - np.uint64(1)] * scaled
+        down = lower[i - 1] * scaled
         value = ((previous[i] + weight * y[i]) * pivots[i] + TINY) + down * value
         from_left = from_left * down + TINY
         first += to_left * value
@@ -150,19 +175,14 @@ def _substitute(steps: Steps, factors: ChainFactors, sweep: _Sweep, n: int, k: i
     previous, y, spike, borders = sweep.y[old], sweep.y[new], sweep.spike, sweep.borders
     s, e = factors.cuts[k], factors.cuts[k + 1]
     left, right = borders[k, 2], borders[(k + 1) % len(borders), 2]
-    value = right
-    # Two states at a time, so that the recurrence waits for one multiplication in place of two.
-    for pair in range((e - 1 - s) >> 1):
-        i, j = np.uint64(e - 1 - 2 * pair), np.uint64(e - 2 - 2 * pair)
-        own, pull, next_pull = (
-            y[i] + spike[i] * left,
-            tau * upper[i] * pivots[i],
-            tau * upper[j] * pivots[j],
-        )
-        y[i] = own + pull * value
-        y[j] = value = (y[j] + spike[j] * left + next_pull * own) + (next_pull * pull) * value
-    if (e - 1 - s) & 1:
-        y[s + 1] += spike[s + 1] * left + tau * upper[s + 1] * pivots[s + 1] * value
+    value, end = right, e - (e - s - 1) % LANES
+    for i in range(e - 1, end - 1, -1):
+        y[i] = value = y[i] + spike[i] * left + tau * upper[i] * pivots[i] * value
+    values = filled(value)
+    for i in range(end - LANES, s, -LANES):
+        ups = read(upper, i) * (tau * read(pivots, i))
+        values = scans.backward(ups, read(y, i) + read(spike, i) * left, values)
+        write(y, i, values)
     y[s] = left
     if weight != 1.0:
         for m in range(np.uint64(s), np.uint64(e)):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
-from . import lanes
+from . import lanes, scans
 from .jit import Floats, Ints, leaf, parallel_kernel, stack_block
 from .lanes import LANES, filled, if_less, prefetch, read, write
 
@@ -152,29 +152,6 @@ def _pull(matrix: Matrix, rank: Ints, i: int, earlier: bool, e: Floats, right: F
 
 
 @leaf
-def _forward(a: Any, b: Any, before: Any) -> Any:
-    """x_n = a_n x_{n-1} + b_n along the lanes, from the last lane of `before`.
-
-    Each line composes every step's map with that of as many earlier steps as it already covers.
-    """
-    zero, one = filled(0.0), filled(1.0)
-    a, b = a * lanes.delayed_1(one, a), b + a * lanes.delayed_1(zero, b)
-    a, b = a * lanes.delayed_2(one, a), b + a * lanes.delayed_2(zero, b)
-    a, b = a * lanes.delayed_4(one, a), b + a * lanes.delayed_4(zero, b)
-    return b + a * lanes.last_lane(before, before)
-
-
-@leaf
-def _backward(a: Any, b: Any, after: Any) -> Any:
-    """x_n = a_n x_{n+1} + b_n, from the first lane of `after`."""
-    zero, one = filled(0.0), filled(1.0)
-    a, b = a * lanes.advanced_1(a, one), b + a * lanes.advanced_1(b, zero)
-    a, b = a * lanes.advanced_2(a, one), b + a * lanes.advanced_2(b, zero)
-    a, b = a * lanes.advanced_4(a, one), b + a * lanes.advanced_4(b, zero)
-    return b + a * lanes.first_lane(after, after)
-
-
-@leaf
 def _solve_in_time(inverse: Floats, carries: Floats, x: Floats) -> None:
     """Solve one state's rows in place: what arrives from each step before, then each later u."""
     values, flows, steps = x[0], x[1], len(carries)
@@ -182,14 +159,14 @@ def _solve_in_time(inverse: Floats, carries: Floats, x: Floats) -> None:
     for n in range(0, steps, LANES):
         carry, flow, kept = read(carries, n), read(flows, n), read(inverse[3], n)
         own = (kept * flow - read(inverse[2], n) * read(values, n)) * carry
-        earlier, leaving = leaving, _forward(kept * carry, own, leaving)
+        earlier, leaving = leaving, scans.forward(kept * carry, own, leaving)
         write(flows, n, flow + lanes.delayed_1(earlier, leaving))
     for n in range((steps - 1) // LANES * LANES, -1, -LANES):
         carry, value, flow = read(carries, n), read(values, n), read(flows, n)
         own = read(inverse[0], n) * value + read(inverse[1], n) * flow
         lane, end = lanes.numbered(), filled(np.float64(steps - n))
         kept = if_less(lane, end, read(inverse[0], n) * carry, zero)
-        u = _backward(kept, if_less(lane, end, own, zero), later)
+        u = scans.backward(kept, if_less(lane, end, own, zero), later)
         value, later = value + carry * lanes.advanced_1(u, later), u
         write(flows, n, read(inverse[3], n) * flow - read(inverse[2], n) * value)
         write(values, n, u)

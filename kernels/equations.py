@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .blocks import carry, scatter_both
-from .jit import Floats, Ints, kernel, leaf, parallel_kernel, stack_block
+from .blocks import deposit, in_vectors, settle
+from .jit import Floats, Ints, kernel, leaf, parallel_kernel
+from .lanes import LANES, filled, read
 from .vectors import row_sum
 
 
@@ -73,28 +74,26 @@ def _jacobian_row(
     new, old = x.theta[n + 1], x.theta[n]
     for i in range(len(out_u)):
         out_theta[i] = new[i] - old[i]
-    to_tail, to_head, flux = stack_block(), stack_block(), stack_block()
+    ups, downs, bends = at.rates[n, 0], at.rates[n, 1], at.curvature[n]
     for block in at.blocks:
-        first, count, tail, head = block[0], block[1], block[2], block[3]
-        up, down, bend = at.rates[n, 0, first:], at.rates[n, 1, first:], at.curvature[n, first:]
-        if tail < 0:  # listed links do not vectorise, so one loop does it all
-            tails, heads = at.ends[0, first:], at.ends[1, first:]
-            for k in range(count):
-                left, right = np.uint32(tails[k]), np.uint32(heads[k])
-                p = u[right] - u[left]
-                carried = b * (bend[k] * p - (up[k] * theta[left] - down[k] * theta[right]))
-                out_u[left] -= a * p * up[k]
-                out_u[right] += a * p * down[k]
-                out_theta[left] -= carried
-                out_theta[right] += carried
-            continue
-        u_tail, u_head, theta_tail, theta_head = u[tail:], u[head:], theta[tail:], theta[head:]
-        for k in range(count):
-            p = u_head[k] - u_tail[k]
-            flux[k] = b * (bend[k] * p - (up[k] * theta_tail[k] - down[k] * theta_head[k]))
-            to_tail[k], to_head[k] = up[k] * p, -down[k] * p
-        scatter_both(to_tail, to_head, -a, block, at.ends, out_u)
-        carry(flux, block, at.ends, out_theta)
+        first, tail, head, whole = block[0], block[2], block[3], in_vectors(block)
+        owed_u = owed_theta = filled(0.0)
+        for k in range(0, whole, LANES):
+            i, j, up, down = tail + k, head + k, read(ups, first + k), read(downs, first + k)
+            p = read(u, j) - read(u, i)
+            flux = b * (read(bends, first + k) * p - (up * read(theta, i) - down * read(theta, j)))
+            owed_u = deposit(out_u, i, j, -a * p * up, a * p * down, owed_u)
+            owed_theta = deposit(out_theta, i, j, 0.0 - flux, flux, owed_theta)
+        settle(out_u, block, owed_u)
+        settle(out_theta, block, owed_theta)
+        for link in range(np.uint64(first + whole), np.uint64(first + block[1])):
+            left, right = np.uint32(at.ends[0, link]), np.uint32(at.ends[1, link])
+            rise, net = u[right] - u[left], ups[link] * theta[left] - downs[link] * theta[right]
+            carried = b * (bends[link] * rise - net)
+            out_u[left] -= a * rise * ups[link]
+            out_u[right] += a * rise * downs[link]
+            out_theta[left] -= carried
+            out_theta[right] += carried
 
 
 @parallel_kernel

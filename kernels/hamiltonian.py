@@ -8,13 +8,14 @@ With p = u_j - u_i and p⁻ = max(-p, 0), the edge from i to j has the rate
 where g_i, the node factor, is 1 unless the game has congestion or an exponent other than 2.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import prange
 
-from .blocks import carry, difference, gather_both, scatter_both
+from .blocks import carry, deposit, difference, gather_both, in_vectors, scatter_both, settle
 from .jit import Floats, Ints, inlined, leaf, parallel_kernel, stack_block
+from .lanes import LANES, filled, if_less, read, write
 
 #: Past this exponent the exponential rate continues along its tangent, and cannot overflow.
 LARGEST_EXPONENT = 40.0
@@ -115,30 +116,54 @@ def _exponential(side: _Side, sharpness: float) -> None:
 
 
 @leaf
-def _quadratic_stencil(
-    edges: Edges, b: int, u: Floats, mass: Floats, out: tuple[Floats, ...]
-) -> None:
+def _quadratic_edges(slope: Any, base: Any, mobility: Any) -> tuple[Any, Any, Any]:
+    """`quadratic_edge`, for a vector of them."""
+    zero = filled(0.0)
+    control = if_less(slope, zero, zero - mobility * slope, zero)
+    bend = if_less(slope, zero, mobility, if_less(zero, slope, zero, 0.5 * mobility))
+    return base + control, (base + 0.5 * control) * slope, bend
+
+
+@leaf
+def _quadratic_block(edges: Edges, b: int, nodes: Nodes, keep: bool, out: Results, n: int) -> None:
     """The commonest block in one loop, so that its arithmetic overlaps the wait for memory."""
-    (up, down, weight, to_tail, to_head, flux), block, at = out, edges.blocks[b], edges.origins[b]
-    u_tail, u_head, at_tail, at_head = (
-        u[block[2] :],
-        u[block[3] :],
-        mass[block[2] :],
-        mass[block[3] :],
-    )
-    base, mobility, base_back, mobility_back = (
-        edges.base[0, at:],
-        edges.mobility[0, at:],
-        edges.base[1, at:],
-        edges.mobility[1, at:],
-    )
-    for k in range(len(up)):
-        p = u_head[k] - u_tail[k]
-        rate, to_tail[k], bend = quadratic_edge(p, base[k], mobility[k])
-        rate_back, to_head[k], bend_back = quadratic_edge(-p, base_back[k], mobility_back[k])
-        up[k], down[k] = rate, rate_back
-        flux[k] = rate * at_tail[k] - rate_back * at_head[k]
-        weight[k] = bend * at_tail[k] + bend_back * at_head[k]
+    block, at, u, mass = edges.blocks[b], edges.origins[b], nodes.u[n], nodes.mass[n]
+    first, tail, head, whole = block[0], block[2], block[3], in_vectors(block)
+    h, flow, weights = out.h[n], out.flow[n], out.curvature[n, first:]
+    ups, downs = out.rates[n, 0, first:], out.rates[n, 1, first:]
+    base, mobility = edges.base[0, at:], edges.mobility[0, at:]
+    base_back, mobility_back = edges.base[1, at:], edges.mobility[1, at:]
+    owed_h = owed_flow = filled(0.0)
+    for k in range(0, whole, LANES):
+        i, j = tail + k, head + k
+        p, at_tail, at_head = read(u, j) - read(u, i), read(mass, i), read(mass, j)
+        up, to_tail, bend_up = _quadratic_edges(p, read(base, k), read(mobility, k))
+        down, to_head, bend_down = _quadratic_edges(
+            0.0 - p, read(base_back, k), read(mobility_back, k)
+        )
+        flux = up * at_tail - down * at_head
+        owed_h = deposit(h, i, j, to_tail, to_head, owed_h)
+        owed_flow = deposit(flow, i, j, 0.0 - flux, flux, owed_flow)
+        if keep:
+            write(ups, k, up)
+            write(downs, k, down)
+            write(weights, k, bend_up * at_tail + bend_down * at_head)
+    settle(h, block, owed_h)
+    settle(flow, block, owed_flow)
+    tails, heads = edges.ends[0, first:], edges.ends[1, first:]
+    for m in range(np.uint64(whole), np.uint64(block[1])):
+        left, right = np.uint32(tails[m]), np.uint32(heads[m])
+        rate, cost, bend = quadratic_edge(u[right] - u[left], base[m], mobility[m])
+        back, cost_back, bend_back = quadratic_edge(
+            u[left] - u[right], base_back[m], mobility_back[m]
+        )
+        net = rate * mass[left] - back * mass[right]
+        h[left] += cost
+        h[right] += cost_back
+        flow[left] -= net
+        flow[right] += net
+        if keep:
+            ups[m], downs[m], weights[m] = rate, back, bend * mass[left] + bend_back * mass[right]
 
 
 @leaf
@@ -156,16 +181,14 @@ def _hamiltonian_row(edges: Edges, nodes: Nodes, keep: bool, out: Results, n: in
         h[i] += potential[i]
         flow[i] = 0.0
     for b in range(len(blocks)):
+        if not (sharpness or len(cap) or len(factor)):
+            _quadratic_block(edges, b, nodes, keep, out, n)
+            continue
         block = blocks[b]
         first, last = block[0], block[0] + block[1]
         up, down, weight = rates[0, first:last], rates[1, first:last], curvature[first:last]
         if not keep:
             up, down, weight = unkept[0][: block[1]], unkept[1][: block[1]], unkept[2]
-        if block[2] >= 0 and not (sharpness or len(cap) or len(factor)):
-            _quadratic_stencil(edges, b, u, mass, (up, down, weight, costs[0], costs[1], flux))
-            scatter_both(costs[0], costs[1], 1.0, block, ends, h)
-            carry(flux, block, ends, flow)
-            continue
         difference(u, block, ends, p)
         if len(factor):
             gather_both(factor, block, ends, at_ends[0], at_ends[1])

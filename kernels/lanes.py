@@ -144,6 +144,12 @@ def _filled(_context: Any, _x: Any) -> Any:
 
 
 @intrinsic
+def _last(_context: Any, _x: Any) -> Any:
+    place = ir.IntType(32)(LANES - 1)
+    return types.float64(_TYPE), lambda _c, builder, _s, x: builder.extract_element(x[0], place)
+
+
+@intrinsic
 def _numbered(_context: Any) -> Any:
     return _TYPE(), lambda *_: _VECTOR([float(k) for k in range(LANES)])
 
@@ -246,6 +252,8 @@ delayed_1, delayed_2, delayed_4 = (_selection(range(LANES - k, 2 * LANES - k)) f
 advanced_1, advanced_2, advanced_4 = (_selection(range(k, LANES + k)) for k in (1, 2, 4))
 #: first_lane(a, a) has the first lane of a in every lane, and last_lane(a, a) the last.
 first_lane, last_lane = (_selection([k] * LANES) for k in (0, LANES - 1))
+#: The number in the last lane.
+last = (lambda x: x[-1]) if INTERPRETED else _last
 #: The numbers of the lanes, from 0.
 numbered = (lambda: np.arange(float(LANES))) if INTERPRETED else _numbered
 #: The same number in every lane.

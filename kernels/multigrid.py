@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
-from .jit import Floats, Ints, Singles, leaf, parallel_kernel, stack_block
-from .lanes import LANES, evens, filled, if_less, odds, read, write, zip_high, zip_low
+from .jit import BLOCK, Floats, Ints, Singles, leaf, parallel_kernel, stack_block
+from .lanes import LANES, evens, odds, read, write, zip_high, zip_low
 from .steps import Steps, Sweep
 
 #: Levels with fewer cells than this run on one thread.
@@ -198,44 +198,59 @@ def _pulled(pulls: tuple[Singles, Floats, Singles, Floats], k: int) -> Any:
 
 
 @leaf
+def _relaxed(
+    pulls: Any, axes: int, right: Floats, inverse: Floats, count: int, out: Floats
+) -> None:
+    """The X that solves each cell's own equation, for whole vectors of cells."""
+    for k in range(0, count, LANES):
+        total = read(right, k) + _pulled(pulls[0], k) + _pulled(pulls[1], k)
+        write(out, k, (total + _pulled(pulls[2], k) if axes == 3 else total) * read(inverse, k))
+
+
+@leaf
+def _relax(
+    task: _Task, level: Ints, factors: GridFactors, sweep: Sweep, run: tuple[int, int], out: Floats
+) -> None:
+    (first, count), rates = run, factors.rates[task.n]
+    at, axes = _place(first, len(sweep.x) >> 1), rates.shape[1]
+    right, inverse = sweep.b[at:], factors.inverse[task.n, at:]
+    pulls = (
+        _pulls(level, rates, sweep, np.int64(0), first),
+        _pulls(level, rates, sweep, np.int64(1), first),
+        _pulls(level, rates, sweep, axes - 1, first),
+    )
+    # With a loop of its own, a plane keeps all its addresses in registers.
+    if axes == 2:
+        _relaxed(pulls, np.int64(2), right, inverse, count, out)
+    else:
+        _relaxed(pulls, np.int64(3), right, inverse, count, out)
+
+
+@leaf
 def _visit(
     task: _Task, hierarchy: Hierarchy, factors: GridFactors, sweep: Sweep, run: tuple[int, int]
 ) -> None:
     """A run of cells of one colour. Its last vector reads past its end, but writes only within."""
-    (first, count), (_, _, b, x) = run, sweep
-    level, rates, at = (
-        hierarchy.levels[task.level],
-        factors.rates[task.n],
-        _place(first, len(x) >> 1),
-    )
-    own, right, inverse, parent = (
-        x[at:],
-        b[at:],
-        factors.inverse[task.n, at:],
-        hierarchy.parent[at:],
-    )
-    if task.kind == PROLONG:
-        for k in range(count):
-            own[k] += x[np.uint32(parent[k])]
-        return
-    spare, zero, last = stack_block(), filled(0.0), rates.shape[1] - 1
-    one = _pulls(level, rates, sweep, np.int64(0), first)
-    two = _pulls(level, rates, sweep, np.int64(1), first)
-    three = _pulls(level, rates, sweep, last, first)
-    for k in range(0, count, LANES):
-        total, scale = read(right, k) + _pulled(one, k) + _pulled(two, k), read(inverse, k)
-        if last == 2:
-            total = total + _pulled(three, k)
+    (first, count), (_, _, b, x), spare = run, sweep, stack_block()
+    while count > 0:
+        at, direct = _place(first, len(x) >> 1), task.kind != RESTRICT and count >= LANES
+        own, inverse, parent = x[at:], factors.inverse[task.n, at:], hierarchy.parent[at:]
+        if task.kind == PROLONG:
+            for k in range(count):
+                own[k] += x[np.uint32(parent[k])]
+            return
+        size = count // LANES * LANES if direct else min(count, BLOCK)
+        level = hierarchy.levels[task.level]
+        _relax(task, level, factors, sweep, (first, size), own if direct else spare)
         if task.kind == RESTRICT:
-            write(spare, 0, if_less(zero, scale, total - read(own, k) / scale, zero))
-            for j in range(min(LANES, count - k)):
-                b[np.uint32(parent[np.uint64(k + j)])] += spare[j]
-        elif k + LANES <= count:
-            write(own, k, total * scale)
-        else:
-            write(spare, 0, total * scale)
-            for j in range(count - k):
-                own[k + j] = spare[j]
+            for k in range(size):
+                spare[k] = (spare[k] - own[k]) / inverse[k] if inverse[k] > 0.0 else 0.0
+            for k in range(size):
+                b[np.uint32(parent[k])] += spare[k]
+        elif not direct:
+            for k in range(size):
+                own[k] = spare[k]
+        first, count = first + 2 * size, count - size
 
 
 @leaf

@@ -7,8 +7,9 @@ which then serves every row.
 import numpy as np
 from numba import prange
 
-from .blocks import carry, difference, gather_both, scatter_both
+from .blocks import carry, deposit, difference, gather_both, in_vectors, scatter_both, settle
 from .jit import Floats, Ints, leaf, parallel_kernel, stack_block
+from .lanes import LANES, filled, read
 
 
 @leaf
@@ -46,24 +47,18 @@ def transport_row(
 def laplacian_row(
     blocks: Ints, ends: Ints, weights: Floats, x: Floats, scale: float, out: Floats
 ) -> None:
-    flux = stack_block()
     for b in range(len(blocks)):
-        block = blocks[b]
-        first, count = block[0], block[1]
-        weight = weights[first : first + count]
-        tail, head = block[2], block[3]
-        if tail >= 0:
-            at_tail, at_head = x[tail:], x[head:]
-            for k in range(count):
-                flux[k] = (at_head[k] - at_tail[k]) * weight[k] * scale
-            carry(flux, block, ends, out)
-        else:  # nothing here vectorises, so one loop does it all
-            tails, heads = ends[0, first:], ends[1, first:]
-            for k in range(count):
-                i, j = np.uint32(tails[k]), np.uint32(heads[k])
-                carried = (x[j] - x[i]) * (weight[k] * scale)
-                out[i] -= carried
-                out[j] += carried
+        block, owed = blocks[b], filled(0.0)
+        first, tail, head, whole = block[0], block[2], block[3], in_vectors(block)
+        for k in range(0, whole, LANES):
+            flux = (read(x, head + k) - read(x, tail + k)) * (read(weights, first + k) * scale)
+            owed = deposit(out, tail + k, head + k, 0.0 - flux, flux, owed)
+        settle(out, block, owed)
+        for link in range(np.uint64(first + whole), np.uint64(first + block[1])):
+            i, j = np.uint32(ends[0, link]), np.uint32(ends[1, link])
+            carried = (x[j] - x[i]) * (weights[link] * scale)
+            out[i] -= carried
+            out[j] += carried
 
 
 @parallel_kernel
