@@ -6,8 +6,10 @@ import numpy as np
 from numba import prange
 
 from .jit import Floats, Ints, leaf, parallel_kernel
+from .lanes import LANES, if_less, load, square_in, square_out, store
 
-_LINES = 4
+# Short lines share their scratch memory until they add up to this length.
+_GROUP = 2048
 
 
 @leaf
@@ -28,31 +30,46 @@ def _interpolate_slab(index: Ints, weights: Floats, positive: bool, x: Floats, o
 
 @leaf
 def _interpolate_lines(
-    index: Ints, weights: Floats, positive: bool, x: Floats, out: Floats
+    stencil: tuple[Ints, Floats, bool], x: Floats, out: Floats, starts: Ints, turned: Floats
 ) -> None:
-    """Along the last axis. A few lines share each stencil, which is more to read than they are."""
-    # Every width is named, so that the compiler knows the strides.
-    if x.shape[2] == out.shape[2] == 1 and index.shape[1] == weights.shape[1] == 4:
-        for i in range(len(index)):
-            a, b = np.uint64(index[i, 0]), np.uint64(index[i, 1])
-            c, d = np.uint64(index[i, 2]), np.uint64(index[i, 3])
-            weight = weights[i, 0], weights[i, 1], weights[i, 2], weights[i, 3]
-            for k in range(_LINES):
-                n = np.uint64(min(k, len(x) - 1))
-                out[n, i, 0] = _blend(
-                    weight, x[n, a, 0], x[n, b, 0], x[n, c, 0], x[n, d, 0], positive
-                )
+    """Along `LANES` lines at once, which begin at `starts[0]` in x and at `starts[1]` in `out`.
+
+    They are `turned` so that each has a lane. Where a length is no multiple of `LANES`, the last
+    squares overlap.
+    """
+    (index, weights, positive), size = stencil, turned.shape[1]
+    for j in range(0, size, LANES):
+        square_in(x, starts[0], turned, 0, min(j, size - LANES))
+    for first in range(0, len(index), LANES):
+        i = min(first, len(index) - LANES)
+        for k in range(LANES):
+            at, weight = index[i + k], weights[i + k]
+            a, b = load(turned, 0, np.int64(at[0])), load(turned, 0, np.int64(at[1]))
+            c, d = load(turned, 0, np.int64(at[2])), load(turned, 0, np.int64(at[3]))
+            value = weight[0] * a + weight[1] * b + weight[2] * c + weight[3] * d
+            least = 0.5 * if_less(c, b, c, b)
+            store(turned, 1, k, if_less(value, least, least, value) if positive else value)
+        square_out(out[i:], starts[1], turned, 1, 0)
 
 
 @parallel_kernel
 def interpolate(index: Ints, weights: Floats, positive: bool, x: Floats, out: Floats) -> None:
     """out[:, i] = Σ_k weights[i, k] x[:, index[i, k]], over four points."""
-    for group in prange(-(-len(x) // _LINES)):
-        first: Any = _LINES * np.int64(group)
-        last = min(first + _LINES, len(x))
-        _interpolate_lines(index, weights, positive, x[first:last], out[first:last])
-        for n in range(first, last if x.shape[2] > 1 else 0):
-            _interpolate_slab(index, weights, positive, x[n], out[n])
+    lines, size, inner = x.shape
+    by_lines = inner == 1 and min(size, len(index)) >= LANES
+    share = LANES * max(_GROUP // len(index), 1) if by_lines else 1
+    source, target = x.reshape(-1), out.reshape(-1)
+    for group in prange(-(-lines // share)):
+        first: Any = share * np.int64(group)
+        if not by_lines:
+            _interpolate_slab(index, weights, positive, x[first], out[first])
+            continue
+        starts, turned = np.empty((2, LANES), np.intp), np.empty((2, size, LANES))
+        for n in range(first, min(first + share, lines), LANES):
+            for k in range(LANES):
+                line = min(n + k, lines - 1)
+                starts[0, k], starts[1, k] = line * size, line * len(index)
+            _interpolate_lines((index, weights, positive), source, target, starts, turned)
 
 
 @leaf

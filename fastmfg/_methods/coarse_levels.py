@@ -15,7 +15,7 @@ from fastmfg._methods.newton.iteration import Iteration, P, SetUp
 from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.protocol import Problem
 from fastmfg._problems.schemes import TimeMesh
-from fastmfg._support.vectors import Workspace, combine, peaks
+from fastmfg._support.vectors import Buffer, Workspace, combine, peaks
 from fastmfg.kernels.jit import Floats
 
 _log = logging.getLogger("fastmfg")
@@ -123,8 +123,10 @@ def _refine(level: CoarseLevel, pair: Floats, volume: float) -> Floats:
     """The pair on the next finer level, whose cells have this volume."""
     size = level.finer_size
     finer = np.empty((*pair.shape[:2], size))
+    scaled = Buffer(finer[0].reshape(-1)).take(*pair[1].shape)  # fresh memory would cost more
+    combine(volume / level.game.space.volume, pair[1], 0.0, scaled)
+    level.refine(scaled, positive=True, out=finer[1])
     level.refine(pair[0], out=finer[0])
-    level.refine(pair[1] * (volume / level.game.space.volume), positive=True, out=finer[1])
     return finer
 
 

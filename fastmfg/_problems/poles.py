@@ -17,6 +17,7 @@ from fastmfg._games.protocol import DiscreteGame, Point
 from fastmfg._problems.populations import PerPopulation
 from fastmfg._problems.protocol import Problem
 from fastmfg._support.validation import CostError
+from fastmfg._support.vectors import peaks
 from fastmfg.kernels.jit import Flags, Floats
 
 # The first two give the slope at the start.
@@ -80,7 +81,7 @@ def first_crowd(problem: Problem) -> Floats:
 def refuse_crossing(problem: Problem, pair: Floats, start: Floats) -> None:
     """Raise `CostError` if a pole lies between the crowd `start` and the pair's densest one."""
     theta, space = problem.stages(pair)[1], problem.game.space
-    n = int(np.argmax(theta.max(axis=1)))
+    n = int(np.argmax(peaks(theta)))
     costs = running_costs(problem.game, problem.times[n : n + 1])
     try:
         if (crowd := find_pole(costs, start[None], theta[n : n + 1])) is None:
