@@ -11,6 +11,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+from llvmlite import binding as llvm
+
 from .internals import TRUSTED, find
 
 _FOLDER = Path(__file__).parent
@@ -38,8 +40,26 @@ def _fingerprint(module: str) -> str:
     return hashlib.sha256(b"\0".join(map(_source, sorted(used)))).hexdigest()[:16]
 
 
+class _LeanResults(find("numba.core.caching:CompileResultCacheImpl", object)):  # type: ignore[misc]
+    """Beside its machine code, a kernel's file holds its LLVM module, for callers that inline it.
+
+    Parsing that takes a third of the time of loading. So it waits until such a caller comes, and
+    Numba gets a module that only names the entry point.
+    """
+
+    def rebuild(self, context: Any, saved: Any) -> Any:
+        (name, kind, (code, module)), function, *rest = saved
+        entry = f'define void @"{function.llvm_cpython_wrapper_name}"() {{ ret void }}'
+        library = name, kind, (code, llvm.parse_assembly(entry).as_bitcode())
+        result = super().rebuild(context, (library, function, *rest))
+        result.library._get_module_for_linking = functools.partial(llvm.parse_bitcode, module)
+        return result
+
+
 class _OptionalCache(find("numba.core.caching:FunctionCache", object)):  # type: ignore[misc]
     """A full disk or another user's file costs a compilation, not the solve."""
+
+    _impl_class = _LeanResults
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would first import and register all that its compiler knows, which takes longer

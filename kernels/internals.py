@@ -15,11 +15,14 @@ NEWEST_TESTED = (0, 68)
 
 # What `pipeline`, `cache` and `jit` call, override or pass as options.
 _NEEDED = (
+    "numba.core.caching:CompileResultCacheImpl.rebuild",
+    "numba.core.caching:FunctionCache._impl_class",
     "numba.core.caching:FunctionCache._load_overload",
     "numba.core.caching:FunctionCache.load_overload",
     "numba.core.caching:FunctionCache.save_overload",
     "numba.core.cgutils:alloca_once",
     "numba.core.codegen:JITCodeLibrary._finalize_final_module",
+    "numba.core.codegen:JITCodeLibrary._get_module_for_linking",
     "numba.core.codegen:JITCodeLibrary._optimize_final_module",
     "numba.core.codegen:JITCodeLibrary._optimize_functions",
     "numba.core.codegen:JITCPUCodegen._library_class",

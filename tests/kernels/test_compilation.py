@@ -74,6 +74,18 @@ def test_the_cache_follows_the_files_that_a_kernel_imports(kernels):
     assert bump(kernels) == ["2.0 compiled"] * 2
 
 
+def test_a_new_kernel_can_call_one_from_the_disk(kernels):
+    bump(kernels)
+    outer = """
+from numba import njit
+inner = serial_twin(bump_all)
+njit(lambda x: inner(x))(values)
+print(values[0], "cached" if inner.stats.cache_hits else "compiled")
+"""
+    result = python("-B", "-c", BUMP + outer, cwd=kernels.parent, PYTHONPATH="", NUMBA_CACHE_DIR="")
+    assert result.stdout.splitlines()[-1] == "2.0 cached", result.stderr
+
+
 def test_kernels_run_where_no_cache_can_be_made(kernels):
     # A file in place of a folder stops root too.
     blocked = kernels / "__pycache__"
