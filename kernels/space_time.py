@@ -12,38 +12,30 @@ axis of every array, so that loops over it vectorise on any graph.
 This file lays out and merges such systems. `dilu.py` smooths them.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numba import prange
 
-from .dilu import ANCHOR, BEND, LEAK, LOSS, NOTHING
+from .dilu import ANCHOR, BEND, CARRY, LEAK, LOSS, NOTHING
 from .jit import Floats, Ints, kernel, leaf, parallel_kernel
 from .lanes import LANES, load, read, square_in, square_out, store, write
 
-# Links, and states, that are transposed together, so that each line of the cache is fetched once.
-_TILE, _STATES = 16, 256
+# States that are transposed together, so that each line of the cache is fetched once.
+_STATES = 256
 
 
-class Terms(NamedTuple):
-    """A Newton system's coefficients on the links, with time as the first axis."""
-
-    ends: Ints
-    rates: Floats
-    curvature: Floats
-    weights: Floats
+@leaf
+def _weigh(step: float, first: Floats, second: Floats, link: Floats) -> None:
+    for n in range(len(first)):
+        link[0, n] = step * first[n] * max(link[0, n], 0.0)
+        link[1, n] = step * second[n] * max(link[1, n], 0.0)
+        link[BEND, n] = step * max(link[BEND, n], 0.0)
 
 
 @parallel_kernel
-def gather_links(terms: Terms, chosen: Ints, step: float, links: Floats) -> None:
-    for tile in prange(-(-len(chosen) // _TILE)):
-        for n in range(links.shape[2]):
-            for k in range(tile * _TILE, min((tile + 1) * _TILE, len(chosen))):
-                link = chosen[k]
-                for side in range(2):
-                    weight = step * terms.weights[n, terms.ends[side, link]]
-                    links[k, side, n] = weight * max(terms.rates[n, side, link], 0.0)
-                links[k, BEND, n] = step * max(terms.curvature[n, link], 0.0)
+def weigh_links(ends: Ints, nodes: Floats, step: float, links: Floats) -> None:
+    """Turn rates into fluxes and curvatures into bends. The nodes' carries are the weights."""
+    for k in prange(len(links)):
+        _weigh(step, nodes[ends[0, k], CARRY], nodes[ends[1, k], CARRY], links[k])
 
 
 @leaf

@@ -50,10 +50,12 @@ class SpaceTimeMultigrid(Inverse):
         if not links.lattice:
             states = reverse_cuthill_mckee(links.pattern, symmetric_mode=True)
         self._states, self._place = states, np.argsort(states)
-        used = np.flatnonzero(links.used)
-        self._chosen = used[np.argsort(self._place[links.ends[:, used]].min(axis=0), kind="stable")]
+        # Links follow their states, and those that are not used come last.
+        ends = self._place[links.ends]
+        order = np.argsort(np.where(links.used, ends.min(axis=0), links.size), kind="stable")
+        self._link_place = np.argsort(order)
+        self._ends = ends.take(order[: links.used.sum()], axis=1)
         self._softening = _SOFTENING if links.box else 1.0
-        self._ends = self._place[links.ends[:, self._chosen]]
 
     def can_strengthen(self, steps: int) -> bool:
         """Whether there is a finer level whose exact solution is affordable."""
@@ -67,9 +69,6 @@ class SpaceTimeMultigrid(Inverse):
         terms, theta, step = blocks.terms, blocks.theta, blocks.value_step[0]
         steps, size = theta.shape
         weights = self._weights = np.maximum(theta, _LEAST_WEIGHT * theta.max())
-        links = self._memory[0].links.take(len(self._chosen), 3, steps)
-        on_links = space_time.Terms(self._links.ends, terms.rates, terms.curvature, weights)
-        run(space_time.gather_links, links.size, on_links, self._chosen, step, links)
         nodes = self._memory[0].nodes.take(size, 5, steps)
         # Only the monotone part of the coupling is sure to give stable pivots.
         costs = step * weights
@@ -80,6 +79,8 @@ class SpaceTimeMultigrid(Inverse):
             factor = self._by_state(blocks.carry + step * rate)
             np.multiply(nodes[:, CARRY], factor, out=nodes[:, part])
         nodes[:, ANCHOR] = self._by_state(step * blocks.anchor)
+        links = self._gather_links(terms.rates, terms.curvature)
+        run(space_time.weigh_links, links.size, self._ends, nodes, step, links)
         nodes[:, CARRY, -1] = 0.0
         graph = _Graph(self._ends, nodes, links, blocks.exits[self._states])
         self._levels: list[_Level] = []
@@ -89,6 +90,14 @@ class SpaceTimeMultigrid(Inverse):
             graph = self._levels[-1].coarser
             graph.links[:, BEND] *= self._softening
         self._coarsest = _DenseLevel(graph)
+
+    def _gather_links(self, rates: Floats, curvature: Floats) -> Floats:
+        steps, used = len(rates), self._ends.shape[1]
+        links, first = self._memory[0].links.take(self._links.count, 3, steps), 3 * self._link_place
+        sides = rates.reshape(steps, -1), np.append(first, first + 1)
+        for x, rows in (sides, (curvature, first + BEND)):
+            run(space_time.transpose, x.size, x, _UNSCALED, rows * steps, links.reshape(-1), False)
+        return links[:used]
 
     def _by_state(self, values: Diagonal) -> Diagonal:
         return np.atleast_2d(values).T[self._states] if np.ndim(values) else values

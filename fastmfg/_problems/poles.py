@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastmfg._games.protocol import DiscreteGame, Point
+from fastmfg._games.protocol import DiscreteGame, Point, Terms
 from fastmfg._problems.populations import PerPopulation
 from fastmfg._problems.protocol import Problem
 from fastmfg._support.validation import CostError
@@ -66,8 +66,10 @@ def running_costs(game: DiscreteGame, times: Floats) -> Callable[[Floats], Float
 
     def costs(crowds: Floats) -> Floats:
         theta = crowds.reshape(-1, crowds.shape[-1])
-        at = Point(np.zeros(theta.shape), theta, theta)
-        return game.terms(at, np.tile(times, len(crowds))).h.reshape(crowds.shape)
+        terms = Terms.allocate(game.links, np.tile(times, len(crowds)))
+        terms.wants_rates = False
+        game.evaluate(terms, Point(np.zeros(theta.shape), theta, theta), derivatives=False)
+        return terms.h.reshape(crowds.shape)
 
     return costs
 
