@@ -1,6 +1,6 @@
 """Minimising one function of a scalar in each state at once; the caller evaluates them.
 
-A *search* is (6, d), with the rows named below. Each round takes the values at x - h, x and x + h,
+A *search* is (9, d), with the rows named below. Each round takes the values at x - h, x and x + h,
 narrows the bracket by them, and moves to the vertex of their parabola.
 """
 
@@ -9,7 +9,7 @@ import numpy as np
 from .jit import Floats, Ints, kernel
 from .upwind import COST, MOVES
 
-LOW, HIGH, X, STEP, BEND, DONE = range(6)
+LOW, HIGH, X, STEP, BEND, DONE, FIRST, LAST, VERTEX = range(9)
 
 # This step, relative to the control's scale, balances the parabola's bias against rounding.
 _STEP = 1e-4
@@ -30,7 +30,7 @@ def start_search(
     Where none does, x is NaN.
     """
     count, size = len(table), table.shape[2]
-    search, allowed = np.zeros((6, size)), np.empty(count, np.bool_)
+    search, allowed = np.zeros((9, size)), np.empty(count, np.bool_)
     for i in range(size):
         least, x = np.inf, np.nan
         for j in range(count):
@@ -56,6 +56,7 @@ def start_search(
         search[LOW, i], search[HIGH, i], search[DONE, i] = low, high, not step > 0.0
         search[X, i] = min(max(x, low + step), high - step) if step > 0.0 else x
         search[STEP, i] = step if step > 0.0 else 0.0
+        search[FIRST, i], search[LAST, i], search[VERTEX, i] = lowest, highest, np.nan
     return search
 
 
@@ -87,11 +88,15 @@ def advance_search(search: Floats, values: Floats, costs: Floats) -> bool:
         done = False
         if high - low <= 2.001 * step:
             curvature = bend / step**2
-            done = abs(curvature - search[BEND, i]) <= _AGREEMENT * abs(curvature)
-            done &= abs(vertex - x) <= _AGREEMENT * step or not low <= vertex <= high
-            size = abs(middle) + (abs(costs[i]) if abs(costs[i]) < np.inf else 0.0)
-            done |= not abs(bend) > _ROUNDING * size or step <= _ROUNDING * abs(x)
-            search[BEND, i], step = curvature, 0.25 * step
+            noise = _ROUNDING * (abs(middle) + (abs(costs[i]) if abs(costs[i]) < np.inf else 0.0))
+            done = abs(curvature - search[BEND, i]) <= _AGREEMENT * abs(curvature) + noise / step**2
+            if done and abs(vertex - search[VERTEX, i]) * bend <= noise * step:
+                vertex = search[VERTEX, i]  # the wider parabola shows no bias, and has less noise
+            else:  # next to an end of the range, no parabola can be centred on the minimum
+                at_end = min(vertex - search[FIRST, i], search[LAST, i] - vertex) <= step
+                done &= abs(vertex - x) <= _AGREEMENT * step or at_end or not low <= vertex <= high
+            done |= not abs(bend) > noise or step <= _ROUNDING * abs(x)
+            search[BEND, i], search[VERTEX, i], step = curvature, vertex, 0.25 * step
             if done and vertex == vertex:
                 vertex = min(max(vertex, low), high)
             elif done and left != right:
