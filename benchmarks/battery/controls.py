@@ -18,6 +18,7 @@ from ..reference import Floats
 from .ingredients import STARTS, pick, scattered
 from .markets import Supply, draw_markets, excess_demands, stated_prices
 from .menus import Menu, MenuTrial
+from .stopping import Doors, StoppingTrial
 from .units import Units
 
 
@@ -105,7 +106,7 @@ def _both(one: Menu, other: Menu) -> Menu:
     return Menu(one.costs[:, i] + other.costs[:, j], one.rates[:, i] + other.rates[:, j], marks)
 
 
-def draw(seed: int, problem: str, most_factor: float = 1.0) -> MenuTrial:
+def draw(seed: int, problem: str, most_factor: float = 1.0, *, may_stop: bool = False) -> MenuTrial:
     random, units = np.random.default_rng(seed), Units.draw(seed, most_factor)
     layout, discount = pick(random, ["line", "line", "types", "plane"]), pick(random, [0, 0.1, 2])
     rows = {"line": 1, "types": 2, "plane": int(random.integers(3, 6))}[layout]
@@ -122,15 +123,20 @@ def draw(seed: int, problem: str, most_factor: float = 1.0) -> MenuTrial:
         discount=discount,
         markets=draw_markets(random, problem, pick(random, ["", "", "p", "p", "q", "pq"])),
     )
-    has_best = random.random() < 0.6
+    has_best, doors = random.random() < 0.6, None
+    if may_stop:
+        economy.crowding = economy.crowding or pick(random, [0.1, 1, 5])
+        doors = Doors.draw(random, problem, economy.x, discount)
     description = (
         f"{layout} {rows}x{size}, {' and '.join(kinds)}{', best' * has_best}, "
         f"ν={axes[0].viscosity:.2g}, prices {' '.join(economy.markets) or 'none'}, "
-        f"crowding {economy.crowding:g}, ρ={discount:g}{units}"
+        f"crowding {economy.crowding:g}, ρ={discount:g}{doors or ''}{units}"
     )
     prices = stated_prices(random, economy.markets, units)
-    game = _stated(economy, problem, units, has_best, prices)
+    game = _stated(economy, problem, units, has_best, prices, doors)
     trial = MenuTrial(description, game, economy, units)
+    if doors:
+        trial = StoppingTrial(description, game, economy, units, doors)
     if problem == "stationary":
         return trial
     initial = scattered(random, rows * size, pick(random, STARTS))
@@ -154,7 +160,12 @@ def _axis(random: Generator, kind: str, size: int, must_mix: bool) -> Axis:
 
 
 def _stated(
-    economy: Economy, problem: str, units: Units, has_best: bool, prices: dict[str, Any]
+    economy: Economy,
+    problem: str,
+    units: Units,
+    has_best: bool,
+    prices: dict[str, Any],
+    doors: Doors | None,
 ) -> Any:
     """The same game as a user writes it. Controls keep their units."""
     along, across, rows = economy.axes[0], economy.axes[-1], len(economy.jumps)
@@ -204,4 +215,5 @@ def _stated(
         discount=rate * economy.discount,
         clearing=(clearing if problem == "time" else at_rest) if economy.markets else None,
         **prices,
+        **doors.stated(units, states.shape) if doors else {},
     )

@@ -65,7 +65,7 @@ class MenuTrial(Task):
         return self
 
 
-class _Step:
+class Step:
     """The game at the u, θ and prices of step n."""
 
     def __init__(self, game: MenuGame, answer: Answer, n: int, t: float) -> None:
@@ -97,7 +97,7 @@ class _Step:
 
 def _errors_in_time(game: MenuGame, ends: Ends, answer: Answer) -> Errors:
     u, theta, dt = answer.u, answer.theta, ends.horizon / len(answer.rates)
-    steps = [_Step(game, answer, n, n * dt) for n in range(len(answer.rates))]
+    steps = [Step(game, answer, n, n * dt) for n in range(len(answer.rates))]
     one, crowds = np.eye(u.shape[1]), [ends.initial]
     for step in steps:
         crowds.append(np.linalg.solve(one - dt * step.taken.T, crowds[-1]))
@@ -122,7 +122,7 @@ def _errors_in_time(game: MenuGame, ends: Ends, answer: Answer) -> Errors:
 def _stationary_errors(game: MenuGame, answer: Answer) -> Errors:
     if bool(game.discount) != (answer.k is None):
         return NOT_A_NUMBER
-    step, (u,), (theta,), k = _Step(game, answer, 0, 0.0), answer.u, answer.theta, answer.k or 0.0
+    step, (u,), (theta,), k = Step(game, answer, 0, 0.0), answer.u, answer.theta, answer.k or 0.0
     one = np.eye(len(u))
     stray = np.linalg.solve(one / RELAXATION_TIME - step.taken.T, step.taken.T @ theta)
     # k is a cost per unit of time, so one unit makes its error comparable with that of u.

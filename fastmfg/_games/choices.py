@@ -93,8 +93,9 @@ class Choices(PricePath, Protocol):
     def passes(self, steps: Steps) -> Passes:
         raise TypeError("only a table has passes of its own")
 
-    def tighten(self, policy: Floats) -> None:
-        """Bring an action that only stands in for a limit nearer to it, after a step."""
+    def tighten(self, policy: Floats, weight: float) -> None:
+        """Bring an action that only stands in for a limit nearer to it, after a step at the
+        relative μ of this `weight`."""
         return
 
     def situation(self, terms: Any, u: Floats, theta: Floats) -> Situation:

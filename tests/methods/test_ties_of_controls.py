@@ -1,5 +1,7 @@
 """`ControlGame`s in which players are indifferent, each checked against the plain equations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -13,6 +15,15 @@ CASES = {
     "a loss that damping cannot remove": (1203, "stationary"),
     "whole steps that cycle over the kink of rest": (2032, "time"),
     "many plans that cost the same at the prices": (1253, "time"),
+    "a rest point whose cost has rounding errors": (3599, "stationary"),
+    "speeds that are only the errors of a search": (700011, "stationary"),
+    "optima that gain next to nothing over rest": (2074, "time"),
+    "a price that splits players between two deep wells": (2036, "stationary"),
+    "such wells without a discount": (3581, "stationary"),
+}
+STOPPING = {
+    "a region of stopping that shrinks late": (70, "stationary"),
+    "an inflow of 0, with the steps stacked": (6, "time"),
 }
 
 
@@ -21,6 +32,16 @@ def test_the_path_reaches_its_end(case):
     trial = controls.draw(*CASES[case])
     found = trial.solve()
     assert found.converged and trial.errors(read_answer(found)).accepted
+
+
+@pytest.mark.parametrize("case", STOPPING)
+def test_players_stop_in_a_crowd(case):
+    trial = controls.draw(*STOPPING[case], may_stop=True)
+    found = trial.solve()
+    answer = read_answer(found)
+    assert found.converged and trial.errors(answer).accepted
+    assert not trial.errors(replace(answer, u=answer.u * (1 - 1e-5))).accepted
+    assert not trial.errors(replace(answer, theta=answer.theta * (1 + 1e-4))).accepted
 
 
 def test_a_jam_is_named_and_solved_by_looking_ahead():

@@ -133,7 +133,7 @@ class ControlEconomy:
         unused: dict[str, Any] = {
             name: None for name in model.dormant if not model.market.varies(getattr(model, name))
         }
-        model = model._replace(**unused)
+        model = model._replace(**unused, dormant=())
         self._model, self._market, self._lattice = model, model.market, model.lattice
         self.space, self.stencil = model.lattice.space, model.lattice.stencil
         self.prices = model.market.prices

@@ -192,7 +192,7 @@ class _PolicyPath(Path):
         kept = np.clip(stakes, _FAST_FALL * _LEAST_KEPT, _LEAST_KEPT)
         floor = theta * (kept if moved < _SMALL_MOVE else _LEAST_KEPT)
         held = stakes[theta + dtheta < floor].max(initial=0.0)
-        choices.tighten(barrier.policy)
+        choices.tighten(barrier.policy, barrier.weight)
 
         def take(length: float) -> _Taken:
             pair[:] = start + length * step

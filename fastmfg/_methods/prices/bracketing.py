@@ -30,6 +30,17 @@ class NoSignChange(NoRoot):
     pass
 
 
+class Jump(NoRoot):
+    """The residual changes its sign between two trials whose prices differ only by rounding."""
+
+    def __init__(self, name: str, lower: Trial, upper: Trial) -> None:
+        super().__init__(
+            f"clearing jumps from {_residual(lower):.3g} to {_residual(upper):.3g} at "
+            f"{name} = {_price(upper):.12g}"
+        )
+        self.sides = lower, upper
+
+
 class Bracketing:
     def __init__(self, responses: Responses, first: Trial) -> None:
         self._responses, self._recent = responses, [first]
@@ -46,10 +57,7 @@ class Bracketing:
             steps.append(abs(price - last))
             yield (trial := self._at(price))
             lower, upper = (trial, upper) if _same_sign(trial, lower) else (lower, trial)
-        raise NoRoot(
-            f"clearing jumps from {_residual(lower):.3g} to {_residual(upper):.3g} at "
-            f"{self._name} = {_price(upper):.12g}"
-        )
+        raise Jump(self._name, lower, upper)
 
     def _explore(self) -> Generator[Trial, None, tuple[Trial, Trial]]:
         """Widen an interval around the first price until the residual changes its sign."""

@@ -13,12 +13,13 @@ from fastmfg._methods.monitor import Monitor, OutOfIterations, StepKind
 from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
 from fastmfg._methods.policies.economies import solve_by_path, solve_in_a_crowd
 from fastmfg._methods.policies.path import COLD, WARM
-from fastmfg._methods.prices.bracketing import NoSignChange
+from fastmfg._methods.prices.bracketing import Jump, NoSignChange
 from fastmfg._methods.prices.passes import Passes
 from fastmfg._methods.prices.search import Gauge, PriceSearch
+from fastmfg._methods.prices.splitting import split
 from fastmfg._methods.prices.trials import NoRoot, Trial
 from fastmfg._problems.economy import Allocation, EconomyProblem, UndefinedClearing
-from fastmfg._problems.verdict import UNUSABLE
+from fastmfg._problems.verdict import UNUSABLE, EconomyJudge
 from fastmfg._support.validation import CostError
 from fastmfg.kernels.jit import Floats
 
@@ -61,6 +62,11 @@ def solve_economy(
         reason = str(failure)
         if passes.prices.size and not isinstance(failure, NoSignChange):
             _log.info("%s: letting players who are indifferent split", failure)
+            if isinstance(failure, Jump) and not passes.economy.is_open:
+                with contextlib.suppress(CostError):
+                    found = split(problem, passes.bellman, *failure.sides)
+                    if (verdict := EconomyJudge(problem, passes.bellman)(found, tol)).converged:
+                        return Outcome(found, verdict)
             if (mixed := solve_by_path(problem, search.latest.found, COLD, tol, monitor)).converged:
                 return mixed
     finally:

@@ -36,8 +36,8 @@ class PlannerChoices(Choices):
     def adopt(self, u: Floats, theta: Floats, policy: Floats | None, times: Floats) -> None:
         self.stated.adopt(u, theta, policy, times)
 
-    def tighten(self, policy: Floats) -> None:
-        self.stated.tighten(policy)
+    def tighten(self, policy: Floats, weight: float) -> None:
+        self.stated.tighten(policy, weight)
 
     def prices_at(self, times: Floats) -> Floats:
         return self.stated.prices_at(times)

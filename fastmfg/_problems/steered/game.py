@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from fastmfg._games.choices import Choices
+from fastmfg._games.choices import TIE, Choices
 from fastmfg._games.economy import Outcomes, Steerable
 from fastmfg._games.pricing import Clearing, StoredPrices
 from fastmfg._games.protocol import DiscreteGame, Mixing, Point, Terms
@@ -30,6 +30,9 @@ from fastmfg.kernels.jit import Floats, Ints
 # Where most players stop, their rate of stopping grows by this factor in each step, up to this many
 # times the game's own pace. That is at once, to rounding, against the rates of any grid.
 _QUICKENING, _QUICKEST = 10.0, 1e30
+# It stays below the inverse of this power of μ. While μ waits the game must hold still, and a state
+# whose players stop far too fast takes many steps to let any stay again.
+_URGENCY = 1.25
 
 
 class SteeredGame(DiscreteGame, StoredPrices, Choices):
@@ -117,10 +120,12 @@ class SteeredGame(DiscreteGame, StoredPrices, Choices):
             return at.mixing.centre
         return SteeredSituation(self, Terms.allocate(self.links, times), at).best()
 
-    def tighten(self, policy: Floats) -> None:
+    def tighten(self, policy: Floats, weight: float) -> None:
+        self.menus.is_sharp = weight < TIE
         if self.haste is not None:
             stopping = policy[:, 1 - 2 * self.space.size :: 2]
-            quicker = np.minimum(_QUICKENING * self.haste, _QUICKEST * self.pace)
+            most = self.pace / max(weight**_URGENCY, 1 / _QUICKEST)
+            quicker = np.minimum(_QUICKENING * self.haste, max(most, self.pace))
             self.haste = np.where(stopping > 0.5, quicker, self.haste)
 
     def clearings(self, times: Floats, outcomes: Outcomes) -> Iterator[Clearing]:
@@ -146,7 +151,8 @@ class SteeredGame(DiscreteGame, StoredPrices, Choices):
         problem, prices, (u, theta) = self._problem, self.prices_at(self.times), pair.copy()
         steps = len(prices)
         at = Point(u[:steps], theta[-steps:], theta[-steps:])
-        situation = SteeredSituation(self, Terms.allocate(self.links, self.times), at)
+        terms = Terms.allocate(self.links, self.times)
+        situation = SteeredSituation(self, terms, at, for_ever=problem.t is None)
         policy = situation.best() if policy is None else policy
         chosen, shares = situation.by_choice(policy), None
         means = situation.means(chosen)

@@ -80,12 +80,13 @@ def nudges(du: Floats) -> Floats:
 
 
 class SteeredSituation(Situation):
-    def __init__(self, game: Setting, terms: Terms, at: Point) -> None:
+    def __init__(self, game: Setting, terms: Terms, at: Point, *, for_ever: bool = False) -> None:
         self._game, self._terms, self._at, menus = game, terms, at, game.menus
         self._prices, self._du = game.inputs_at(terms.times), self._differences(at.u)
         self.dots = game.dots
         fields = menus.evaluate(self._du, at.theta, self._prices, terms.times)
-        may_stop, self.picks = fields[:, STOP] < np.inf, menus.picks(fields, self._du)
+        may_stop = fields[:, STOP] < np.inf
+        self.picks = menus.picks(fields, self._du, for_ever=for_ever)
         self._fields = menus.picked(fields, self.picks)
         self._given, self._actions = menus.split(self._fields)
         self._haste = None if game.haste is None else game.haste * may_stop
@@ -147,9 +148,11 @@ class SteeredSituation(Situation):
         """Of each state's visitors, those who stop there, but for the barrier's traces."""
         chosen, u = self.by_choice(policy), self._at.u
         means = self.means(chosen)
-        shares = means.stopping / (means.stopping + self.total_rate(means) + inertia + 1e-300)
-        is_dearer = self.stop - u > tol * (np.abs(u) + np.abs(u).mean())
-        return np.where(is_dearer, 0.0, np.where(shares > 1 - tol, 1.0, shares))
+        others, margin = self.total_rate(means) + inertia, tol * (np.abs(u) + np.abs(u).mean())
+        shares = means.stopping / (means.stopping + others + 1e-300)
+        is_cheaper = means.stopping * (u - self.stop) > others * margin
+        all_stop = shares > 1 - np.where(is_cheaper, np.sqrt(tol), tol)
+        return np.where(self.stop - u > margin, 0.0, np.where(all_stop, 1.0, shares))
 
     def follow(self, policy: Floats) -> None:
         """Fill the rates and the flow, and add what nobody chooses to h."""
