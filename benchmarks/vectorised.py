@@ -33,7 +33,7 @@ def main() -> int:
 
         from .problems import base_box, line
 
-        mfg.solve(line("base", 256, 8))
+        mfg.solve(line("base", 4096, 8))
         mfg.solve_stationary(line("base", 256, 8))
         mfg.solve(base_box((16, 16), 4))
         mfg.solve(mfg.models.paradigm_shift(), steps=8, step=0.5)

@@ -20,18 +20,19 @@ from fastmfg.kernels.jit import Floats
 
 _log = logging.getLogger("fastmfg")
 
-# A level is solved until its residual has shrunk by this factor: by then the error of interpolating
-# to the next one is the larger. Levels with less than the second share of the states cost little,
-# and are solved more closely, because extrapolation magnifies what they leave.
-_GAIN, _NEXT_SHARE, _LEAST_GAIN = 0.02, 0.25, 1e-4
+# A level is solved until its residual has shrunk by the first factor: by then the error of
+# interpolating to the next one is the larger. Extrapolation leaves only an error of the third order
+# in the spacing, so a level whose cells are more than twice too wide must gain that much more.
+_GAIN, _LEAST_GAIN = 0.02, 1e-4
 # A coarse grid can misrepresent a game that finer ones serve well, but hardly this many do.
 _MOST_FAILURES = 2
 # The degree of Richardson's polynomial. Still coarser grids add more error of interpolation than
 # they remove.
 _MOST_ORDER = 2
 # Its first term is trusted if it is below this share of the pair, and each further one if it is
-# below the second share of the one before. It leaves at least the third share of each θ.
-_ASYMPTOTIC, _SHRINKING, _LEAST_KEPT = 0.1, 0.5, 0.3
+# below the one before. (An error that is purely of second order makes that ratio 1/2 to 3/4, and
+# one of third order 3/2 or more.) It leaves at least the second share of each θ.
+_ASYMPTOTIC, _LEAST_KEPT = 0.1, 0.3
 # Finer levels' arrays are a little more than in proportion to their states.
 _HEADROOM = 1.02
 # A `dear` level costs in proportion to its steps, so the many iterations from a cold start are
@@ -77,8 +78,7 @@ def climb(
         monitor.latest = functools.partial(_lifted, problem, levels[index:], pair)
         workspace.reserve(_HEADROOM * size / coarse.shape[2])
         solver = set_up(coarse, workspace, monitor.silent(_PLACE))
-        cheapness = (_NEXT_SHARE * size / coarse.shape[2]) ** 2 if level.error else 1.0
-        solved = solve(solver, pair, max(_GAIN / max(cheapness, 1.0), _LEAST_GAIN))
+        solved = solve(solver, pair, max(_GAIN / max((level.error or 0) / 2, 1) ** 3, _LEAST_GAIN))
         _log.debug("the level of %d states took %d steps", coarse.shape[2], solver.steps)
         monitor.sweeps += solver.sweep_count * coarse.shape[2] / size
         refused = not solved and solver.cost_error is not None
@@ -151,7 +151,7 @@ def _extrapolate(known: list[_Known], target: float) -> Floats:
         change = np.einsum("k,k...->...", trial - np.append(weights, 0.0), samples[: order + 1])
         if not ((term := peaks(change.reshape(2, -1))) <= bound).all():
             break  # the error is not yet a polynomial in the spacing
-        weights, bound = trial, _SHRINKING * term
+        weights, bound = trial, term
     if len(weights) == 1:
         return known[0].pair
     # The coarsest solution has served, and its array takes the result.

@@ -1,8 +1,12 @@
 """The solvers of one time step and the Krylov methods, against SciPy."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
 
 import fastmfg as mfg
@@ -61,6 +65,31 @@ def grid_links(*arguments, **options):
 def test_exact_sweeps_match_scipy(links, forward):
     error, sweeper = sweep_error(links, lambda it: choose_sweeper(it, 5, ""), forward)
     assert sweeper.exact and error < 1e-11
+
+
+def solved_in_fractions(moves, right, transposed):
+    """(1 - Q) x = right, without any rounding."""
+    matrix = -np.vectorize(Fraction)(moves)
+    matrix[np.diag_indices(len(moves))] = 1 - matrix.sum(axis=1)
+    rows = np.column_stack((matrix.T if transposed else matrix, [*map(Fraction, right)]))
+    for k in range(len(rows)):
+        for i in k + 1 + np.flatnonzero(rows[k + 1 :, k]):
+            rows[i] -= rows[i, k] / rows[k, k] * rows[k]
+    x = rows[:, -1].copy()
+    for k in reversed(range(len(rows))):
+        x[k] = (x[k] - (rows[k, k + 1 : -1] * x[k + 1 :]).sum()) / rows[k, k]
+    return x.astype(float)
+
+
+@given(st.integers(3, 28), st.sampled_from([1, 12, 40]), st.booleans(), st.integers(0, 999))
+def test_a_chain_is_accurate_in_every_state_whatever_its_rates(size, digits, forward, seed):
+    random, links = np.random.default_rng(seed), grid_links(size)
+    rates = 10 ** random.uniform(-digits, digits, (1, 2, size)) * (random.random(size) < 0.95)
+    y, sweeper = 10 ** random.uniform(-digits, 0, (2, size)), choose_sweeper(links, 1, "")
+    expected = solved_in_fractions(links.matrix(rates[0]).toarray(), y.sum(axis=0), forward)
+    sweeper.factor(rates, *np.ones((3, 1)))
+    sweeper.sweep(y, forward)
+    np.testing.assert_allclose(y[int(forward)], expected, rtol=1e-13)
 
 
 @pytest.mark.parametrize("forward", [False, True])

@@ -62,6 +62,11 @@ def test_extrapolation_leaves_next_to_nothing_to_do_on_a_fine_line():
     assert found.iterations <= 1 and found.history[0, 1] < 1e-8 and found.sweeps < 6
 
 
+@pytest.mark.parametrize("name", ["base", "thick"], ids=["first order", "second order"])
+def test_extrapolation_removes_the_error_whichever_order_leads(name):
+    assert mfg.solve(line(name, 16_384, 32)).history[0, 1] < 2e-8
+
+
 def test_thin_walls_get_no_coarse_levels():
     assert maze(64, 1)._discrete.coarse_levels() == []
 
