@@ -105,6 +105,7 @@ class Economy(Protocol):
     reads_crowd: bool
     #: Whether players can enter or leave.
     is_open: bool
+    may_stop: bool
 
     @property
     def space(self) -> Space: ...
@@ -184,6 +185,14 @@ class EconomyGame(Protocol):
 
     def final_cost(self, terminal: Any, t: float) -> FinalCost:
         return FinalCost.fixed(self.read(terminal, "terminal", t))
+
+    def is_elementwise(self) -> bool:
+        """Whether all its functions are known to treat each state by itself."""
+        return False
+
+    def coarsened(self, space: Space) -> "EconomyGame":
+        """The same game on one of the `coarse_spaces`, if it `is_elementwise`."""
+        raise TypeError("only a ControlGame has coarse versions")
 
     def may_hinder(self) -> bool:
         """Whether `Economy.hindrance` can find any."""

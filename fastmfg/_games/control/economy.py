@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastmfg._games.control.candidates import Candidates
+from fastmfg._games.control.coarse import CoarseField
 from fastmfg._games.control.hindrance import hindrance
 from fastmfg._games.control.joint import JointUpwinder
 from fastmfg._games.control.scalar import ScalarUpwinder
@@ -25,7 +26,8 @@ from fastmfg._games.economy import (
 )
 from fastmfg._games.market import Market
 from fastmfg._games.named import Values, lacks_names
-from fastmfg._states.lattice import Jump, Lattice, read_only
+from fastmfg._states.fewer_nodes import between
+from fastmfg._states.lattice import Jump, Lattice, coordinates, read_only
 from fastmfg._states.space import Space
 from fastmfg._support.functions.reading import Reading
 from fastmfg._support.validation import CostError
@@ -79,8 +81,26 @@ class Model(NamedTuple):
         lattice, timed = self.lattice.repeated(count), self.timed_names()
         fixed = [name for name in (*self.coordinates, *self.market.kept_names) if name not in timed]
         stacked = functools.partial(StackedField, space=lattice.space, fixed=fixed, timed=timed)
-        controls = (x.restated(with_fields(x.choice, stacked), lattice) for x in self.controls)
-        return with_fields(self, stacked)._replace(lattice=lattice, controls=tuple(controls))
+        return self._restated(stacked, lattice)
+
+    def is_elementwise(self) -> bool:
+        values, timed = self.market.values(0.0, self.market.prices.start), self.timed_names()
+        fixed = values.keys() - timed
+        return all(
+            x.is_elementwise or x.treats_each_entry(values, set(x.names) - fixed)
+            for x in self.functions
+        )
+
+    def coarsened(self, space: Space) -> "Model":
+        slots, given = self.lattice.slots, self.market.kept_names
+        steered = [way for way in slots if slots[way] < self.lattice.stencil.steered]
+        lattice = Lattice(space, steered, list(slots))
+        coarse = functools.partial(CoarseField, between=between(space, self.space), given=given)
+        return self._restated(coarse, lattice)._replace(coordinates=coordinates(space))
+
+    def _restated(self, change: Callable[[Field], Field], lattice: Lattice) -> "Model":
+        controls = (x.restated(with_fields(x.choice, change), lattice) for x in self.controls)
+        return with_fields(self, change)._replace(lattice=lattice, controls=tuple(controls))
 
     def timed_names(self) -> list[str]:
         market = self.market
@@ -146,6 +166,7 @@ class ControlEconomy:
         )
         self._absorbing = model.lattice.absorbing()
         self.is_open = bool(model.stop or model.death or model.inflow or len(self._absorbing))
+        self.may_stop = model.stop is not None
         self._varying = {
             field for field in model.functions if "m" in field.names or model.market.varies(field)
         }

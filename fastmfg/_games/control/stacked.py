@@ -11,7 +11,6 @@ import numpy as np
 from fastmfg._games.control.statement import Field
 from fastmfg._games.named import Values
 from fastmfg._states.space import Space
-from fastmfg._support.functions.elementwise import is_elementwise
 from fastmfg.kernels.jit import Floats
 
 #: Among stacked values, the list of each step's own. No function can take this name.
@@ -45,11 +44,13 @@ class StackedField(Field):
         self, field: Field, space: Space, fixed: Sequence[str], timed: Sequence[str]
     ) -> None:
         vars(self).update(vars(field))
-        self._single = field
-        self._is_elementwise: bool | None = None
+        self._single, self.is_elementwise = field, field.is_elementwise
         self._space, self._plain = space, space.shape if space.free is None else None
         self._timed = [name for name in self.names if name in timed]
         self._by_state = [name for name in self.names if name not in (*fixed, *timed)]
+
+    def __call__(self, values: Values) -> Any:
+        return self._single(values)
 
     def store(self, values: Values, out: Floats) -> None:
         if self._in_one_call(values):
@@ -67,13 +68,10 @@ class StackedField(Field):
             self._single.store_parts(self._in_step(values, n), split, own)
 
     def _in_one_call(self, values: Values) -> bool:
-        if self._is_elementwise is None:
+        if self.is_elementwise is None:
             names = *self._timed, *self._by_state
-            self._is_elementwise = is_elementwise(
-                lambda entry: self({**values, **dict.fromkeys(names, entry)}),
-                len(self._space.shape) - 1,
-            )
-        return self._is_elementwise and all(values[name] is not None for name in self._timed)
+            self.is_elementwise = self._single.treats_each_entry(values, names)
+        return self.is_elementwise and all(values[name] is not None for name in self._timed)
 
     def _in_step(self, values: Values, n: int) -> Values:
         place = (..., n, *[slice(None)] * (len(self._space.shape) - 1))

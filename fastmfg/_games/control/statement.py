@@ -17,6 +17,7 @@ from fastmfg._states.spelling import spelled_as_in
 from fastmfg._support import validation
 from fastmfg._support.aliases import ByName, Data, Function
 from fastmfg._support.functions.bytecode import usage
+from fastmfg._support.functions.elementwise import is_elementwise
 from fastmfg.kernels.jit import Floats
 
 _FLOAT = np.dtype(float)
@@ -74,6 +75,9 @@ class Control:
 class Field(Named):
     """A `Named` with one number per state. States that labelled data leave out get `absent`."""
 
+    #: In all that may differ between time steps; None if that is not known.
+    is_elementwise: bool | None = None
+
     def __init__(
         self, source: Any, label: str, known: Collection[str], space: Space, absent: float = 0.0
     ) -> None:
@@ -83,6 +87,12 @@ class Field(Named):
         if not callable(source):
             source = np.array(self._checked(source, label))[()]
         super().__init__(source, label, known)
+
+    def treats_each_entry(self, values: Values, names: Collection[str]) -> bool:
+        """Whether it is elementwise in these names."""
+        return is_elementwise(
+            lambda entry: self({**values, **dict.fromkeys(names, entry)}), len(self._space.shape)
+        )
 
     def store(self, values: Values, out: Floats) -> None:
         """Write its values into a flat array."""

@@ -47,7 +47,7 @@ class _Aggregates(EconomyGame):
     """It is its own `Economy`, since a solve has its own copy of the game."""
 
     controls: tuple[str, ...] = ()
-    reads_crowd = is_open = False
+    reads_crowd = is_open = may_stop = False
 
     def __init__(self, hamiltonian: Hamiltonian, discount: float, start: Floats) -> None:
         self.steered_slots: list[list[int]] = []

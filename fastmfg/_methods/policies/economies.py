@@ -6,24 +6,21 @@ the whole crowd, or where a choice jumps. There the economy is solved as a `Stee
 
 import contextlib
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
-from fastmfg._games.protocol import Point
-from fastmfg._linear.choice import choose_sweeper
-from fastmfg._linear.ladder import Ladder, Request
-from fastmfg._linear.plain_sweeps import PlainSweeps
 from fastmfg._methods.monitor import Monitor, OutOfIterations, StepKind
 from fastmfg._methods.outcome import AT_ROUNDING, OUT_OF_ITERATIONS, Outcome
 from fastmfg._methods.policies.barrier import Barrier
 from fastmfg._methods.policies.horizons import Endless, Finite, Horizon
-from fastmfg._methods.policies.path import follow_policies
+from fastmfg._methods.policies.path import COLD, follow_policies
+from fastmfg._methods.policies.pure import NEAR, coarse_start, newton_steps
 from fastmfg._problems.bellman import Bellman, pace
 from fastmfg._problems.economy import Allocation, EconomyProblem
 from fastmfg._problems.equations import TerminalEquations
 from fastmfg._problems.planner.economy import with_toll
 from fastmfg._problems.planner.game import for_planner
-from fastmfg._problems.sizes import NEGLIGIBLE, error_sizes
 from fastmfg._problems.stationary import StationaryProblem
 from fastmfg._problems.steered.game import SteeredGame
 from fastmfg._problems.steered.pure import PureGame
@@ -33,28 +30,34 @@ from fastmfg._support.vectors import Workspace
 
 _log = logging.getLogger("fastmfg")
 
-# Without the path: the loosest linear tolerance, the share of its mass that a state keeps in a
-# step, and how many steps in a row may fail to halve the shortest so far.
-_RTOL, _LEAST_KEPT, _PATIENCE = 1e-3, 0.01, 3
-# After a step this short, only ties keep Newton's method from converging fast.
-_NEAR = 0.03
+# About the error of a start from coarse levels.
+_COARSE_ERROR = 1e-4
+# The first μ after a cycle among tied controls. Under a lower one, ties are found one by one.
+_LATE = 1e-5
 _UNSETTLED = "players who are indifferent did not settle on a mixture"
 
 
 def solve_in_a_crowd(
-    problem: EconomyProblem, start: Allocation, weight: float, tol: float, monitor: Monitor
+    problem: EconomyProblem,
+    start: Callable[[], Allocation],
+    weight: float,
+    tol: float,
+    monitor: Monitor,
 ) -> Outcome[Allocation]:
-    """As for any other game, Newton's method goes first, and the path follows if it stalls."""
-    if not start.prices.size and start.shares is None:
+    """As for any other game, Newton's method goes first, and the path follows if it stalls.
+
+    `start` gives the best response to a first crowd, which coarse levels may make needless.
+    """
+    if not (economy := problem.economy()).prices.size and not economy.may_stop:
         with contextlib.suppress(CostError, OutOfIterations):
-            found = _solve_without_ties(problem, start, tol, monitor)
-            if not found.converged and found.verdict.residual < _NEAR:
+            found = _solve_without_ties(problem, start, weight, tol, monitor)
+            if not found.converged and found.verdict.residual < NEAR:
                 _log.debug("a few players are indifferent: taking the last steps of the path")
-                found = solve_by_path(problem, found.pair, tol / 100, tol, monitor)
+                found = solve_by_path(problem, found.pair, _LATE, tol, monitor)
             if found.converged:
                 return found
     _log.debug("players react to the crowd, and may be indifferent: following the central path")
-    return solve_by_path(problem, start, weight, tol, monitor)
+    return solve_by_path(problem, start(), weight, tol, monitor)
 
 
 def solve_by_path(
@@ -113,52 +116,29 @@ def _followed(problem: EconomyProblem, bellman: Bellman, allocation: Allocation)
 
 
 def _solve_without_ties(
-    problem: EconomyProblem, start: Allocation, tol: float, monitor: Monitor
+    problem: EconomyProblem,
+    start: Callable[[], Allocation],
+    weight: float,
+    tol: float,
+    monitor: Monitor,
 ) -> Outcome[Allocation]:
-    """Newton's method on the best controls alone, for as long as its steps shrink.
-
-    Where no players are indifferent, it takes a fraction of the path's steps, and cheaper ones.
-    Otherwise it ends in a cycle between the tied controls, close to the equilibrium.
-    """
-    game, bellman = PureGame(problem), Bellman(problem.economy())
-    horizon, ladder = _horizon(problem, game, bellman, start), Ladder()
-    pair, terms, steps = horizon.pair, horizon.terms, slice(-len(game.times), None)
-    monitor.latest, least, idle, moved = lambda: game.chosen(pair), np.inf, 0, 1.0
-    stopping, sweeps = 0.0, None
-    if problem.t is not None and not game.loses_players:
-        ways = "backward", "forward"
-        sweeps = PlainSweeps(*(choose_sweeper(game.links, len(game.times), x) for x in ways))
-    while idle < _PATIENCE:
-        monitor.before_step()
-        u, theta = horizon.problem.stages(pair)
-        horizon.problem.game.evaluate(terms, Point(u, theta, theta))
-        system, residual = horizon.linearised(min(moved, 1.0) ** -2)
-        cost = float(np.abs(terms.h).mean() + np.abs(terms.slope * theta).mean()) or 1.0
-        sizes = error_sizes(pair, terms.slope, cost)
-        # Where nobody pays anything, u is rounding. It then counts against what would stop players.
-        bend = np.abs(terms.curvature).mean() or np.inf
-        stopping = stopping or terms.rates.mean() * theta.mean() / bend
-        np.maximum(sizes[0], NEGLIGIBLE * stopping, out=sizes[0])
-        step = ladder.solve(Request.of(system, residual, min(moved, _RTOL), sizes, sweeps=sweeps))
-        monitor.sweeps += step.sweeps
-        moved = max(float(np.abs(step.x / sizes).max()), tol)
-        if not (step.reduction < 1 and moved < np.inf):
-            break
-        if horizon.accepts(-step.x):
-            floor = _LEAST_KEPT * pair[1, steps]
-            pair -= step.x
-            np.maximum(pair[1, steps], floor, out=pair[1, steps])
-            horizon.settle()
+    game, bellman, pair = PureGame(problem), Bellman(problem.economy()), None
+    if weight == COLD and problem.t is not None and not problem.toll_share:
+        pair = coarse_start(stated := game.in_time(), monitor)
+    if pair is None:
+        horizon = _horizon(problem, game, bellman, start())
+    else:
+        horizon = Finite(TerminalEquations(stated, Workspace()), pair)
+        horizon.settle()
+    monitor.latest, moved = lambda: game.chosen(horizon.pair), 1.0
+    for moved, error in newton_steps(horizon, tol, monitor, 1.0 if pair is None else _COARSE_ERROR):
         verdict = Verdict.pending(moved)
-        if moved**2 <= tol:
-            verdict = _verdict(problem, bellman, found := game.chosen(pair), tol)
+        if error <= tol:
+            verdict = _verdict(problem, bellman, found := monitor.latest(), tol)
         monitor.after_step(StepKind.NEWTON, verdict)
         if verdict.converged:
             return Outcome(found, verdict)
-        if least < _NEAR and moved > least / 2:
-            break
-        least, idle = (moved, 0) if moved < least / 2 else (least, idle + 1)
-    return Outcome(game.chosen(pair), Verdict.pending(moved))
+    return Outcome(monitor.latest(), Verdict.pending(moved))
 
 
 def _verdict(

@@ -1,6 +1,7 @@
 """Where the search for an economy's prices starts, and what follows if it fails."""
 
 import contextlib
+import functools
 import itertools
 import logging
 from collections.abc import Callable
@@ -44,12 +45,16 @@ def solve_economy(
 ) -> Outcome[Allocation]:
     """Raises `CostError` if the players' problem has no solution even at the start."""
     passes = Passes(problem, _first_crowd(problem, start), tol)
-    first = _first_trial(passes, start, tol, monitor)
     if passes.economy.reads_crowd or problem.ends_by_crowd:
-        response = first.found._replace(theta=passes.crowd)
+
+        @functools.cache
+        def response() -> Allocation:
+            return _first_trial(passes, start, tol, monitor).found._replace(theta=passes.crowd)
+
         return solve_in_a_crowd(
             problem, response, COLD if start.theta is None else WARM, tol, monitor
         )
+    first = _first_trial(passes, start, tol, monitor)
     search, reason = PriceSearch(passes, first, monitor, lambda trial: trial.found), ""
     try:
         verdict = search.converge(tol)

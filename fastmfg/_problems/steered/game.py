@@ -69,9 +69,7 @@ class SteeredGame(DiscreteGame, StoredPrices, Choices):
             prices=self.inputs_at(self.times[-1:]),
             times=self.times[-1:],
         )
-        may_stop = (
-            self._economy.conditions(self._problem.times[0], prices[0], crowd).stop is not None
-        )
+        may_stop = self._economy.may_stop
         self.haste = np.full((len(prices), size), pace) if may_stop else None
         self._probe(crowd[None])
         counts = [len(offer.table) for offer in self.menus.offers] + [2] * may_stop
@@ -79,6 +77,9 @@ class SteeredGame(DiscreteGame, StoredPrices, Choices):
         self.is_local = functools.cache(self._is_local)
 
     def _is_local(self) -> bool:
+        if self._problem.game.is_elementwise() and not self._problem.ends_by_crowd:
+            return True
+
         def fields(theta: Floats) -> Floats:
             if self._economy.crowd_only_costs:
                 return self.menus.costs(theta, **self._probe.keywords)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import scipy.sparse as sp
 
-from fastmfg._states.links import graph_links
+from fastmfg._states.links import Links, graph_links
 from fastmfg._states.stencil import Stencil
 from fastmfg.kernels.jit import Floats
 
@@ -13,7 +13,10 @@ from fastmfg.kernels.jit import Floats
 class Layout:
     """A tie between two directions couples u at both their targets, so those are linked too."""
 
-    def __init__(self, stencil: Stencil, pairs: list[tuple[int, int]]) -> None:
+    def __init__(
+        self, stencil: Stencil, pairs: list[tuple[int, int]], links: Links | None = None
+    ) -> None:
+        """Any `links` that are given must hold all edges."""
         size, targets, self._pairs = stencil.size, stencil.targets.astype(np.int64), pairs
         tails = np.concatenate(
             [np.broadcast_to(np.arange(size), targets.shape), targets[[e for e, _ in pairs]]]
@@ -21,7 +24,11 @@ class Layout:
         heads = np.concatenate([targets, targets[[f for _, f in pairs]]])
         used = np.flatnonzero(tails != heads)
         edges, which = np.unique((tails * size + heads).flat[used], return_inverse=True)
-        self.links, places = graph_links(size, *np.divmod(edges, size))
+        if links is None:
+            self.links, places = graph_links(size, *np.divmod(edges, size))
+        else:
+            numbers = links.matrix(np.arange(1, 2 * links.count + 1).reshape(2, -1))
+            self.links, places = links, numbers[np.divmod(edges, size)] - 1
         entries = np.ones(len(used)), (used, places[which])
         #: From a number for each slot, and then for each pair, to (2, links).
         self._scatter = sp.csr_array(entries, shape=(tails.size, 2 * self.links.count))

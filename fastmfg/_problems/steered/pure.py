@@ -10,25 +10,77 @@ from typing import Any
 
 import numpy as np
 
-from fastmfg._games.economy import Block
-from fastmfg._games.protocol import Leaving, Point, Terms
+from fastmfg._games.economy import Block, FinalCost
+from fastmfg._games.protocol import CoarseLevel, Leaving, Point, Terms
 from fastmfg._games.slopes import by_crowd
-from fastmfg._problems.economy import Allocation
+from fastmfg._problems.economy import Allocation, EconomyProblem
+from fastmfg._problems.in_time import TerminalProblem
 from fastmfg._problems.steered.game import SteeredGame
 from fastmfg._problems.steered.layout import Layout
 from fastmfg._problems.steered.situation import nudges
+from fastmfg._states.coarse_grids import relative_spacing
+from fastmfg._states.fewer_nodes import Between, between, coarse_spaces
+from fastmfg._states.links import lattice_links
 from fastmfg.kernels.jit import Floats
 
 # The fields of a state: h, the mass that leaves it for good, and its rates.
 _H, _OUTFLOW, _RATES = range(3)
+# A level with fewer states in all its steps together costs Python's time, and saves none.
+_FEWEST = 2**10
+
+
+class _InTime(TerminalProblem):
+    def coarsened(self, level: CoarseLevel) -> Any:
+        """A level has its own ends."""
+        assert isinstance(level.game, PureGame)
+        return level.game.in_time()
 
 
 class PureGame(SteeredGame):
     def _lay_out(self) -> Layout:
-        return Layout(self._economy.stencil, [])
+        """A grid keeps its own links, on which sweeps can use geometric multigrid."""
+        stencil, grid, free, links = self._economy.stencil, self.space.grid, self.space.free, None
+        if grid and len(stencil.axes) == grid.ndim and min(grid.shape) > 2:
+            links = lattice_links(grid.shape, tuple(x == "periodic" for x in grid.boundary))
+            links = links if free is None else links.among(free)[0]
+        return Layout(stencil, [], links)
 
     def choices(self) -> Any:
         """None, since it has no menus."""
+
+    def in_time(self) -> TerminalProblem:
+        self.start_at(np.empty((len(self.times), 0)), 1.0)
+        return _InTime(**vars(self.stated(np.empty(0, int))))
+
+    def coarse_levels(self) -> list[CoarseLevel]:
+        levels, finer, grid = list[CoarseLevel](), self.space, self.space.grid
+        spaces = [x for x in coarse_spaces(finer) if x.size * len(self.times) >= _FEWEST]
+        for space in spaces if spaces and self._problem.game.is_elementwise() else ():
+            home, error = between(space, self.space), None
+            if space.grid and grid and self.space.free is None:
+                error = relative_spacing(space.grid, grid)
+            lift, refine = (
+                functools.partial(home.refine, positive=True),
+                between(space, finer).refine,
+            )
+            game = PureGame(self._coarsened(home))
+            levels.append(CoarseLevel(game, home.average, lift, refine, finer.size, error))
+            finer = space
+        return levels
+
+    def _coarsened(self, home: Between) -> EconomyProblem:
+        problem, (space, fine) = self._problem, home.spaces
+
+        def final_cost(prices: Floats, theta: Floats) -> Floats:
+            crowd = fine.volume * home.refine(theta / space.volume, positive=True)
+            return home.average(problem.final_cost(prices[None], crowd[None]))
+
+        initial = space.volume * home.average(problem.initial / fine.volume)
+        initial *= problem.initial.sum() / (initial.sum() or 1.0)
+        terminal = FinalCost(final_cost, problem.ends_by_crowd)
+        if not problem.ends_by_crowd:
+            terminal = FinalCost.fixed(final_cost(np.empty(0), initial))
+        return EconomyProblem(problem.game.coarsened(space), initial, problem.t, terminal)
 
     def evaluate(self, terms: Terms, at: Point, derivatives: bool = True) -> None:
         layout, (u, theta, mass, _), steered = self.layout, at, self._economy.stencil.steered
