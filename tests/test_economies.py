@@ -1,5 +1,8 @@
 """The built-in economies, from a cold start, against computed values and closed forms."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -122,3 +125,17 @@ def test_the_command_solves_an_economy_at_rest(capsys):
 def test_by_default_an_economy_at_rest_stays_there(game):
     rest, path = mfg.solve_stationary(game), mfg.solve(game, steps=3)
     assert path.theta[-1] == pytest.approx(rest.theta, abs=1e-6)
+
+
+def test_a_solve_leaves_no_arrays_for_the_garbage_collector():
+    game = mfg.models.huggett(nodes=2000)
+    mfg.solve_stationary(game)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        mfg.solve_stationary(game)
+        left, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert left < 0.1 * peak

@@ -9,6 +9,10 @@ from fastmfg.kernels import vectors
 from fastmfg.kernels.jit import Floats
 from fastmfg.kernels.lanes import LANES
 
+# glibc hands freed memory back to the system, so that each temporary array is paged in anew, until
+# it has once seen a larger block freed. This one is never touched, and costs nothing.
+np.empty(2**21)
+
 
 def rows(x: Floats) -> Floats:
     return x.reshape(-1, x.shape[-1])

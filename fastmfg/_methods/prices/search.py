@@ -11,6 +11,7 @@ Each trial solves the first exactly. That order of elimination leaves Z(w(p), p)
 All three need residuals that are continuous in the prices.
 """
 
+import functools
 import logging
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -43,8 +44,8 @@ class PriceSearch:
         self, responses: Responses, first: Trial, monitor: Monitor, show: Callable[[Trial], Any]
     ) -> None:
         self._responses, self._monitor, self._show = responses, monitor, show
-        self._gauge, self._trials = Gauge(responses), self._ever_better(first)
-        self._step = _kind_of_search(responses, first)
+        self._gauge, self._step = Gauge(responses), _kind_of_search(responses, first)
+        self._trials = _ever_better(responses, first, self._step)
         self._note(first)
 
     def converge(self, tol: float) -> Verdict:
@@ -81,19 +82,20 @@ class PriceSearch:
 
     def _note(self, trial: Trial) -> None:
         self.latest = trial
-        self._monitor.latest = lambda: self._show(trial)
+        self._monitor.latest = functools.partial(self._show, trial)
 
-    def _ever_better(self, first: Trial) -> Iterator[Trial]:
-        responses = self._responses
-        yield first
-        if self._step is StepKind.QUASI_NEWTON:
-            yield from QuasiNewton(responses, first).trials()
-        elif self._step is StepKind.DOGLEG:
-            yield from Dogleg(responses, first).trials()
-        elif self._step is StepKind.BRACKETING:
-            yield from Bracketing(responses, first).trials()
-        while True:
-            yield (first := responses(first.prices, first))
+
+def _ever_better(responses: Responses, first: Trial, step: StepKind) -> Iterator[Trial]:
+    """As a method it would hold its search in a cycle, and so keep the arrays after the solve."""
+    yield first
+    if step is StepKind.QUASI_NEWTON:
+        yield from QuasiNewton(responses, first).trials()
+    elif step is StepKind.DOGLEG:
+        yield from Dogleg(responses, first).trials()
+    elif step is StepKind.BRACKETING:
+        yield from Bracketing(responses, first).trials()
+    while True:
+        yield (first := responses(first.prices, first))
 
 
 def _kind_of_search(responses: Responses, first: Trial) -> StepKind:
