@@ -30,6 +30,7 @@ from fastmfg._problems.linearised.in_time import InTime
 from fastmfg._problems.sizes import CANCELLED, error_sizes
 from fastmfg._problems.stationary import StationaryProblem
 from fastmfg._problems.sweeps import Sweeps
+from fastmfg._states.links import is_never_left
 from fastmfg._support.validation import CostError, warn
 from fastmfg._support.vectors import Workspace, combine, dots
 from fastmfg.kernels.jit import Floats
@@ -252,7 +253,6 @@ def _is_split(problem: StationaryProblem, terms: Terms, theta: Floats) -> bool:
     is_held = theta > _TRACE * theta.max()
     bends = (terms.curvature[0] != 0) & is_held[links.ends].all(axis=0)
     graph = links.matrix(terms.rates[0] + bends)
-    part, (sources, targets) = connected_components(graph, connection="strong")[1], graph.nonzero()
-    is_held &= ~np.isin(part, part[sources[part[sources] != part[targets]]])
-    is_held &= populations.spread(populations.closed)
+    part = connected_components(graph, connection="strong")[1]
+    is_held &= is_never_left(graph, part) & populations.spread(populations.closed)
     return len(np.unique(part[is_held])) > populations.closed.sum()

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fastmfg._games.economy import AT_ONCE, Conditions, Economy, Policy
 from fastmfg._linear.direct import Factors
+from fastmfg._states.links import is_never_left
 from fastmfg._support.validation import CostError
 from fastmfg.kernels.jit import Flags, Floats, Ints
 from fastmfg.kernels.stencil import relative_peak, value_defect
@@ -81,10 +82,8 @@ class Bellman:
         """The first state of each class that these rates never leave. There are none unless some
         part has several such classes."""
         classes = self.classes(policy, by_choice=by_choice)
-        sources, targets = self.stencil.matrix(policy.rates).nonzero()
-        left = classes[sources[classes[sources] != classes[targets]]]
         firsts = np.unique(classes, return_index=True)[1]
-        sinks = np.sort(firsts[~np.isin(classes[firsts], left)])
+        sinks = np.sort(firsts[is_never_left(self.stencil.matrix(policy.rates), classes)[firsts]])
         return sinks if len(sinks) > len(np.unique(self.parts[sinks])) else sinks[:0]
 
     def own_pace(self, conditions: Conditions, policy: Policy) -> float:

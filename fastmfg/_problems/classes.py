@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from fastmfg._problems.stationary import StationaryProblem
-from fastmfg._states.links import reached_from
+from fastmfg._states.links import is_never_left, reached_from
 from fastmfg.kernels.jit import Floats, Ints
 
 
@@ -67,8 +67,8 @@ def closed_classes(problem: StationaryProblem, initial: Floats) -> Classes | Non
     game, populations = problem.game, problem.populations
     graph = game.links.matrix(game.edges())
     reached = reached_from(graph, initial > 0)
-    part, (sources, targets) = connected_components(graph, connection="strong")[1], graph.nonzero()
-    closed = reached & ~np.isin(part, part[sources[part[sources] != part[targets]]])
+    part = connected_components(graph, connection="strong")[1]
+    closed = reached & is_never_left(graph, part)
     has_exits = ~populations.closed[populations.of(np.arange(len(part)))]
     trapped = closed & has_exits & (~problem.exits | np.isin(range(len(part)), problem.doomed))
     if trapped.any():

@@ -210,3 +210,9 @@ def reached_from(graph: sp.sparray, sources: Flags) -> Flags:
         return sources
     steps = dijkstra(graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
     return np.isfinite(steps)
+
+
+def is_never_left(graph: sp.sparray, classes: Ints) -> Flags:
+    """For each state, whether no edge leads out of its class."""
+    sources, targets = classes[np.array(graph.nonzero())]
+    return ~np.isin(classes, sources[sources != targets])
