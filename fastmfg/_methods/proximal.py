@@ -6,6 +6,7 @@ price is high. The rounds converge in a monotone game at any price, and the fast
 At their limit nobody pays it, so the mixture is an exact equilibrium of the game as stated.
 """
 
+import math
 from dataclasses import replace
 
 from fastmfg._games.protocol import Mixing, Point
@@ -26,6 +27,8 @@ _ACCURACY = 0.01
 _ROUNDING = 1e-16 / _LEAST_WIDTH
 # Below that error, this many rounds without a better mixture end the search.
 _IDLE_ROUNDS = 30
+# So do this many in which the error has not halved: they circle, as in a game that is not monotone.
+_CIRCLING = 60
 
 
 def mix_actions(solver: Iteration[P], pair: Floats, mixing: Mixing, tol: float) -> Mixing | None:
@@ -34,7 +37,8 @@ def mix_actions(solver: Iteration[P], pair: Floats, mixing: Mixing, tol: float) 
     If only rounding keeps the rounds from `tol`, the solver is left `at_rounding` at the best one.
     """
     problem, scale, settled, error = solver.problem, mixing.scale, None, 1.0
-    least, best, last_round = _ROUNDING, None, _MOST_ROUNDS
+    least, best, last_round = _ROUNDING, None, _CIRCLING
+    halved = math.inf
     for current in range(_MOST_ROUNDS):
         if current > last_round:
             break
@@ -48,6 +52,8 @@ def mix_actions(solver: Iteration[P], pair: Floats, mixing: Mixing, tol: float) 
             error = solver.examine(pair, tol)
             if solver.verdict.converged:
                 break
+            if error < halved / 2:
+                halved, last_round = error, current + _CIRCLING
             if error < least:
                 least, best = error, (pair.copy(), settled)
                 last_round = current + _IDLE_ROUNDS

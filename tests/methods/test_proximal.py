@@ -1,5 +1,7 @@
 """Custom games whose equilibrium mixes actions that tie."""
 
+from unittest.mock import Mock
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import fastmfg as mfg
+from fastmfg._games.protocol import Mixing
+from fastmfg._methods.proximal import mix_actions
 from fastmfg.kernels.jit import kernel
 from fastmfg.kernels.mixing import reweigh
 from tests.common import PAIR
@@ -159,3 +163,12 @@ def test_the_midpoint_scheme_mixes_too():
     found = mfg.solve(game, initial=[0.4, 0.6], horizon=50, steps=50, scheme="midpoint")
     assert found.theta[24:26, 1].mean() == pytest.approx(10 / 27, abs=1e-2)
     assert (found.u[20, 0] - found.u[30, 0]) / 10 == pytest.approx(0.5, abs=1e-2)
+
+
+@pytest.mark.parametrize(("shrinks", "rounds"), [(1.0, 61), (0.98, 300)])
+def test_rounds_end_early_only_if_they_circle(shrinks, rounds):
+    solver, pair = Mock(steps=0), np.zeros((2, 1))
+    solver.verdict.converged, solver.problem.stages = False, tuple
+    solver.examine.side_effect = shrinks ** np.arange(400)
+    mix_actions(solver, pair, Mixing(1.0, pair, pair, 1.0), 1e-8)
+    assert solver.solve.call_count == rounds
