@@ -147,10 +147,11 @@ def test_a_closed_wall_splits_the_game_in_two():
 
 @pytest.mark.parametrize("viscosity", [0, 1e-3])
 @pytest.mark.parametrize(
-    "coupling", [None, np.log, lambda m: 50 * m], ids=["none", "log", "strong"]
+    "coupling", [None, np.log, lambda m: 50 * (m - 1)], ids=["none", "log", "strong"]
 )
 @pytest.mark.parametrize("horizon", [1, 100])
 def test_hard_regimes_from_a_point_mass(viscosity, coupling, horizon):
+    """A constant of 50 in the cost would lift u to 5,000, where its rounding decides the rates."""
     grid, potential = mfg.Grid(100), np.cos(TAU * np.arange(100) / 100)
     game = mfg.GridGame(grid, viscosity, coupling=coupling, potential=potential)
     found = mfg.solve(game, initial=np.eye(100)[20], horizon=horizon, steps=25)
