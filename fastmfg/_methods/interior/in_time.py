@@ -32,6 +32,9 @@ _FIRST_GIVE = 1e-3
 _LEFT = 0.05
 # The target is suspected again whenever the terminal cost has grown by this factor.
 _RISE = 10.0
+# The terminal cost grows with the barrier, and with the discount. Together they may raise it by
+# this factor, beyond which its rounding would decide the rates.
+_HEADROOM = 1e6
 
 
 class TimePath(Horizon):
@@ -110,6 +113,7 @@ class PlanningPath(TimePath):
         size = len(problem.target)
         self._give = np.full(size, _FIRST_GIVE / (start.mu * size**2 * problem.mesh.horizon))
         self._emptied, self._suspect = False, _RISE * start.cost * problem.mesh.horizon
+        self.headroom = _HEADROOM * problem.mesh.fading(problem.game.discount)[0]
         self._surplus = self.pair[1, -1] - problem.target
 
     def _relax_end(self, u_sizes: Floats, source: float) -> None:

@@ -7,6 +7,10 @@ such a potential have the same equations, and take the same steps.
 
 The path starts from an even crowd. What that lacks to satisfy the flow equation is kept as a
 source, which falls with the barrier: so θ has room to be positive even where few can be.
+
+Such a path is smooth only if the first barrier outweighs the costs of the solution. A plan does not
+show those beforehand: its last few players may be very dear to move. Steps then become short, and
+the barrier is raised while the source goes on falling, as if it had started higher.
 """
 
 import math
@@ -22,6 +26,11 @@ from fastmfg.kernels.jit import Floats
 # The share of its residual that a step's linear solver may leave. After a step shorter than the
 # second figure it is less, since the error of the direction may have been what cut that step short.
 _RTOL, _SHORT = 0.01, 0.5
+# After a step shorter than this, the barrier is too low, and aims to rise by the second factor.
+_BLOCKED, _RISE = 0.2, 5.0
+# A source of this share is as good as none. It waits there until the barrier has undone its rise,
+# which would otherwise stay in the levels of u that the target leaves free.
+_SLIGHT = 1e-10
 # Newton's method gets the iterate at this relative gap, again after each further fall by the
 # second factor, and not below the third, where the path is lost in rounding.
 _FIRST_GAP, _FURTHER, _LAST_GAP = 3e-6, 1e-3, 1e-15
@@ -41,6 +50,8 @@ class Horizon(Protocol):
     barrier: Barrier
     #: The size of the game's costs per unit of time.
     cost: float
+    #: The factor by which the barrier may rise against the source.
+    headroom: float = 1.0
 
     def direction(self, aim: Aim, source: float, rtol: float) -> tuple[Floats, float]:
         """The change of the pair towards this barrier and this share of the first source, and the
@@ -69,11 +80,17 @@ class RatePath(Path):
         self._first_mu = self._mu = horizon.barrier.mu
         #: The share of the first source that is left, and `Aim.floor`.
         self._source, self._floor = 1.0, 0.0
+        #: The source falls as if the first barrier had been this many times higher.
+        self._rise = 1.0
         self._gap, self._wanted_gap, self._shortfall = math.inf, _FIRST_GAP, math.inf
 
     def step(self, fall: float, last_length: float) -> Progress | None:
         horizon, aim = self._horizon, Aim(fall * self._mu, self._floor)
-        source = min(self._source, aim.mu / self._first_mu)
+        share = aim.mu / self._first_mu
+        source = min(self._source, max(share / self._rise, min(share, _SLIGHT)))
+        rise = _RISE * self._mu / (self._first_mu * source)
+        if last_length < _BLOCKED and rise < horizon.headroom and not self._floor:
+            aim, self._rise = Aim(_RISE * self._mu, 0.0), max(rise, self._rise)
         rtol = _RTOL * min(max(last_length / _SHORT, 0.1), 1.0) ** 2
         change, reduction = horizon.direction(aim, source, rtol)
         if not (reduction < 1 and (length := horizon.advance(change, aim))):
@@ -100,7 +117,9 @@ class RatePath(Path):
             length,
             gap,
             fall=1.0 if waits else FALL,
-            distances=(math.inf, shortfall) if is_approaching else (self._mu, math.inf),
+            distances=(math.inf, shortfall)
+            if is_approaching
+            else (self._mu / self._rise, math.inf),
             is_ripe=is_ripe,
             is_last=horizon.has_no_end() or self._wanted_gap < _LAST_GAP or self._mu < _LEAST_MU,
         )
