@@ -3,7 +3,7 @@
 Each rung is a Krylov method around an `Inverse` of the system's blocks, and costs more than the
 one below. A solve starts on the lowest rung that applies. That gets as many iterations as the next
 one would cost, so the work is at most about twice that of the right choice. Once a rung has fallen
-short, later systems start above it.
+short, later systems start above it, unless exact factors merely broke down.
 
 | rung | serves well |
 |---|---|
@@ -133,17 +133,20 @@ class Ladder:
             del self._request  # its functions hold the caller's arrays
 
     def _climb(self, request: Request) -> Step:
-        sweeps = 0.0
+        sweeps, broke_down = 0.0, False
         while True:
             rung = self._rung_from(self._lowest) or self._highest_rung()
             before = self._lowest, self._is_patient
             step = self._attempt(rung)
             sweeps += step.sweeps
+            broke_down |= rung is Rung.EXACT_FACTORS and math.isnan(step.reduction)
             # Half the digits that were asked for still make a good Newton step.
             is_usable = step.reduction <= math.sqrt(request.rtol)
             if not step.reduction <= request.rtol:
                 self._reconsider(rung, step, is_usable)
             if is_usable or before == (self._lowest, self._is_patient):
+                if broke_down:  # a pivot cancelled, which says nothing of the next matrix
+                    self._lowest = Rung.EXACT_FACTORS
                 return step._replace(sweeps=sweeps, rung=rung)
 
     def _rung_from(self, lowest: int) -> Rung | None:

@@ -37,7 +37,7 @@ from fastmfg._methods.monotone.driver import solve_by_flow
 from fastmfg._methods.monotone.in_time import TimeFlow
 from fastmfg._methods.monotone.stationary import StationaryFlow
 from fastmfg._methods.newton.in_time import T, TimeNewton
-from fastmfg._methods.newton.iteration import Iteration, P, SetUp
+from fastmfg._methods.newton.iteration import LINEAR, Iteration, P, SetUp
 from fastmfg._methods.newton.planning import PlanningNewton
 from fastmfg._methods.newton.stationary import StationaryNewton
 from fastmfg._methods.outcome import OUT_OF_ITERATIONS, Outcome
@@ -81,6 +81,8 @@ _COARSE_TOL = 1e-4
 _COARSE_MARGIN = 0.5
 # The implicit scheme starts the midpoint scheme, from which it differs by far more than this.
 _START_TOL = 1e-6
+# From one solve to the next, errors of rounding vary by about this factor.
+_ROUNDING_VARIES = 2.0
 _OVERFULL = (
     "no toll was found that holds the capacity; there is none if the crowd cannot make room in "
     "time, or if base rates or an inflow force players into full states"
@@ -274,10 +276,9 @@ def _newton(
         reason = OUT_OF_ITERATIONS
     finally:
         monitor.sweeps += solver.sweep_count
-    if solver.at_rounding:
-        size = np.abs(pair[0]).max()
-        reason = f"u reaches {size:.0e}, and what is left is due to its rounding errors; raise tol"
     if not solver.verdict.converged:
+        if solver.at_rounding:
+            reason = stall.advice_on_rounding()
         solver.measure(pair, Deformation(mixing=stall.mixing))
         solver.examine(pair, tol)
         solver.verdict = with_capacity(solver.verdict, problem, pair, tol)
@@ -325,6 +326,15 @@ class _Stall(Generic[P]):
             "no method reached an equilibrium, and the game may not be monotone (see "
             "fastmfg.check); pass the solution of a game with weaker interaction, more viscosity "
             "or a shorter horizon as guess"
+        )
+
+    def advice_on_rounding(self) -> str:
+        """The judge stops at the first error above `tol`, so a wider one shows them all."""
+        self.solver.measure(self.pair, Deformation(mixing=self.mixing))
+        enough = _ROUNDING_VARIES * self.solver.examine(self.pair, LINEAR)
+        return (
+            f"u reaches {np.abs(self.pair[0]).max():.0e}, and what is left is due to its rounding "
+            f"errors; raise tol{f' to about {enough:.0e}' * (self.tol < enough < LINEAR)}"
         )
 
     def _has_walls(self) -> bool:

@@ -6,6 +6,8 @@ import pytest
 import fastmfg as mfg
 from benchmarks.battery import FAMILIES
 from benchmarks.battery.__main__ import attempt
+from fastmfg._linear import ladder
+from fastmfg._linear.coupled import CoupledSweeps
 
 INF = np.inf
 
@@ -129,21 +131,35 @@ def test_an_exponent_near_one_converges_as_far_as_the_rounding_of_u_lets():
     stated = {"coupling": lambda m: m, "potential": lambda x: 4 * (x - 0.7) ** 2}
     game = mfg.GridGame(mfg.Grid(200, boundary="reflecting"), 0.01, exponent=1.05, **stated)
     ends = {"initial": lambda x: np.exp(-50 * (x - 0.3) ** 2), "horizon": 1, "steps": 20}
-    assert abs(mfg.solve(game, tol=1e-4, **ends).exploitability) < 1e-4
-    with pytest.raises(mfg.ConvergenceError, match="rounding errors; raise tol"):
+    with pytest.raises(mfg.ConvergenceError, match="rounding errors; raise tol to about") as caught:
         mfg.solve(game, tol=1e-10, **ends)
+    # In plain NumPy, the rounded rates take the crowd 2e-5 from θ. A fifth of that counts.
+    advised = float(str(caught.value).split()[-1])
+    assert 1e-6 < advised < 1e-4
+    assert abs(mfg.solve(game, tol=1e-4, **ends).exploitability) < 1e-4
 
 
 @pytest.mark.parametrize(
     ("seed", "problem"),
     [
-        *((seed, "stationary") for seed in (548, 954, 1896, 2062)),
-        (371, "planning"),
-        (70096, "planning"),
+        *((seed, "stationary") for seed in (548, 954, 1896, 2062, 700128)),
+        *((seed, "planning") for seed in (371, 2259, 70096, 700034)),
     ],
 )
 def test_walls_of_huge_costs_before_an_exit_and_long_plans(seed, problem):
     assert attempt(FAMILIES["mixed"](seed, problem)).verdict == "ok"
+
+
+def test_one_breakdown_of_exact_factors_does_not_leave_all_steps_to_elimination(monkeypatch):
+    solve, eliminate, eliminated = CoupledSweeps.solve, ladder.solve_banded, []
+
+    def break_down(self, value, flow, u, theta):
+        solve(self, value if eliminated else np.nan * value, flow, u, theta)
+
+    monkeypatch.setattr(CoupledSweeps, "solve", break_down)
+    monkeypatch.setattr(ladder, "solve_banded", lambda *x: eliminated.append(1) or eliminate(*x))
+    trial = FAMILIES["mixed"](4, "stationary")
+    assert attempt(trial).verdict == "ok" and len(eliminated) == 1
 
 
 @pytest.mark.parametrize(("seed", "cause"), [(184, "rounding errors"), (295, "discount shrinks")])

@@ -220,7 +220,9 @@ class StationaryNewton(Iteration[StationaryProblem]):
         typical = populations.spread(np.maximum(populations.means(theta, theta), 1e-100))
         shift, slope, keep = damping * pace, equations.terms.slope[0].copy(), np.ones(len(theta))
         # Without an anchor, fluxes too small to matter would set the level of u in each well.
-        anchor = 0.0 if problem.game.discount else shift * typical / equations.u_size
+        # It moves θ, so under a steep cost such as √θ it must be less, or it would freeze u.
+        felt = np.minimum(typical, equations.cost_size / np.abs(slope))
+        anchor = 0.0 if problem.game.discount else shift * felt / equations.u_size
         if problem.weak:  # along the monotone flow, and hardly at all forward in time
             shift *= 1e-6
             slope += damping * equations.cost_size / typical
