@@ -17,6 +17,7 @@ CASES = {
     "many plans that cost the same at the prices": (1253, "time"),
     "a rest point whose cost has rounding errors": (3599, "stationary"),
     "speeds that are only the errors of a search": (700011, "stationary"),
+    "speeds that are only the rounding of u": (4096, "stationary"),
     "optima that gain next to nothing over rest": (2074, "time"),
     "a price that splits players between two deep wells": (2036, "stationary"),
     "such wells without a discount": (3581, "stationary"),

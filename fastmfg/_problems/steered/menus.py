@@ -13,15 +13,14 @@ import numpy as np
 from fastmfg._games.economy import Offer, Steerable
 from fastmfg._games.slopes import Derivative, by_crowd
 from fastmfg._support.validation import CostError
-from fastmfg.kernels.jit import Flags, Floats, Ints
+from fastmfg.kernels.jit import Floats, Ints
 
 COST, LEAK, DEATH, INFLOW, STOP, RATES = range(6)
 # An optimum that beats every rest point and bound by this share is no rounding of one of those.
 _DISTINCT, _ROUNDING = 1e-9, 1e-12
 # A cost is smoothly curved where it bends by at least this share of what it does on average.
 _SMOOTH = 1e-2
-# An optimum within this share of a rest point is that point, but for the errors of a search.
-_AT_REST = 1e-6
+_EPS = np.finfo(float).eps
 
 
 class Fields(NamedTuple):
@@ -130,45 +129,43 @@ class Menus:
                 edges.append(np.where(own < edge + _ROUNDING * size, row, nearest))
             picks[:, -count:] = np.stack(edges, axis=1) if self._is_curved[k] else spare[:, None]
             if self._is_curved[k]:
-                self._merge_edges(k, table, values, picks)
-                if for_ever:
-                    calm = fields[:, RATES + np.array(offer.slots, int)].sum(axis=1) == 0
-                    _come_to_rest(offer, table, values, picks, calm)
+                self._merge_edges(k, fields, values, picks, for_ever)
             found.append(picks)
         return found
 
-    def _merge_edges(self, k: int, table: Floats, values: Floats, picks: Ints) -> None:
+    def _merge_edges(
+        self, k: int, fields: Floats, values: Floats, picks: Ints, for_ever: bool
+    ) -> None:
         """At the end of the path, let an optimum stand for the nearest rest point or bound.
 
         It gains only the square of its distance from there, so the two may seem to tie. Players
         would then split between them, at a speed that is off by the root of the tolerance. At a
         true tie, as under a fixed cost of moving, it gains far less than that square.
+
+        In an answer `for_ever`, a rest point stands for an optimum that gains only rounding. Where
+        nothing else moves players, even that speed would empty the state in the end.
         """
-        offer, most = self.offers[k], self._most[k]
+        offer, most, table = self.offers[k], self._most[k], self.split(fields).actions[k]
+        is_sharp = self.is_sharp or for_ever
         first, numbers = len(offer.table) - len(offer.regimes), table[:, :, offer.numbers]
-        for row in range(first, len(offer.table)) if self.is_sharp or not most.any() else ():
+        for row in range(first, len(offer.table)) if is_sharp or not most.any() else ():
             squares = ((numbers[:, :first] - numbers[:, row, None]) ** 2).sum(axis=2)
             squares[values[:, :first] == np.inf] = np.inf
             edge, square = squares.argmin(axis=1)[:, None], squares.min(axis=1)
             gain = np.take_along_axis(values, edge, axis=1)[:, 0] - values[:, row]
-            gain += _ROUNDING * (np.abs(values[:, row]) + np.abs(table[:, row, COST]))
+            gain += (rounding := _ROUNDING * (np.abs(values[:, row]) + np.abs(table[:, row, COST])))
             is_own = (picks[:, row] == row) & (square < np.inf)
             np.maximum(most, np.where(is_own, [square, gain], 0.0).mean(axis=(1, 2)), out=most)
-            merges = self.is_sharp & is_own & (gain * most[0] >= _SMOOTH * most[1] * square)
+            merges = is_sharp & is_own & (gain * most[0] >= _SMOOTH * most[1] * square)
             picks[(picks == edge) & merges[:, None]] = row
+            if for_ever:
+                rates = np.take_along_axis(table[:, :, offer.rates], edge[:, :, None], axis=1)[:, 0]
+                moves = (rates + fields[:, RATES:][:, offer.slots]).any(axis=1)
+                rests = merges & ~moves & (gain <= 2 * rounding + _EPS * np.abs(fields[:, COST]))
+                np.copyto(picks, edge, where=(picks == row) & rests[:, None])
 
     def picked(self, fields: Floats, picks: list[Ints]) -> Floats:
         """The fields with those rows in place of the actions, and 0 for what is not finite."""
         for table, rows in zip(self.split(fields).actions, picks, strict=True):
             table[:] = np.take_along_axis(table, rows[:, :, None], axis=1)
         return np.nan_to_num(fields, copy=False, posinf=0.0, neginf=0.0)
-
-
-def _come_to_rest(offer: Offer, table: Floats, values: Floats, picks: Ints, calm: Flags) -> None:
-    """Where nothing else moves players, even a speed of rounding errors would empty a state."""
-    numbers = table[:, :, offer.numbers]
-    taken = np.take_along_axis(numbers, picks[:, :, None], axis=1)
-    for row in range(len(offer.table) - len(offer.regimes)):
-        rests = calm & (values[:, row] < np.inf) & ~table[:, row, offer.rates].any(axis=1)
-        same = np.isclose(taken, numbers[:, row, None], rtol=_AT_REST, atol=0.0).all(axis=2)
-        picks[same & rests[:, None]] = row
