@@ -18,12 +18,14 @@ CASES = {
     "a rest point whose cost has rounding errors": (3599, "stationary"),
     "speeds that are only the errors of a search": (700011, "stationary"),
     "speeds that are only the rounding of u": (4096, "stationary"),
+    "a crowd that creeps from well to well": (20039, "stationary"),
     "optima that gain next to nothing over rest": (2074, "time"),
     "a price that splits players between two deep wells": (2036, "stationary"),
-    "such wells without a discount": (3581, "stationary"),
+    "such a split of a control that is searched for": (20309, "stationary"),
 }
 STOPPING = {
     "a region of stopping that shrinks late": (70, "stationary"),
+    "controls where all have stopped": (20014, "stationary"),
     "an inflow of 0, with the steps stacked": (6, "time"),
 }
 

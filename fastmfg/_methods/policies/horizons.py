@@ -19,6 +19,9 @@ from fastmfg.kernels.jit import Floats
 _GROWTH = 0.7
 #: Beyond this many times that time scale, the level of u and the mass would be lost in rounding.
 LONGEST = 1e7
+# If the path has not ended long after that, the crowd is creeping between wells. Steps then grow on
+# to this length, although they have fewer right digits.
+_UTMOST = 1e10
 # The factor by which a step that was too long is shortened, and by which the next may grow again.
 _SHORTENING = 3.0
 # Rates that differ by less than this share are the same, but for the errors of a search.
@@ -76,7 +79,7 @@ class Endless(Horizon):
         self.problem, self.pair, self._pace = problem, pair, pace
         self.terms = Terms.allocate(problem.game.links, NO_TIME)
         #: The length of the last step, and the most that the next may have.
-        self._length = self._longest = LONGEST
+        self._length = self._longest = _UTMOST
 
     def linearised(self, fall: float) -> tuple[Linearisation, Floats]:
         problem, game, terms, (u, theta) = self.problem, self.problem.game, self.terms, self.pair
@@ -88,7 +91,8 @@ class Endless(Horizon):
             residual[0] -= k
             u -= k / game.discount if game.discount else 0.0  # markets may read the level of u
         # With exits, all steps are long enough to reach them.
-        length = self._length = min(LONGEST if game.exits else fall**_GROWTH, self._longest)
+        usual = LONGEST if game.exits else min(fall**_GROWTH, LONGEST)
+        length = self._length = min(max(usual, fall / LONGEST), self._longest)
         ties = problem.ties(terms)
         return AtRest(game, terms, theta[0], self._pace, self._pace / length, ties), residual
 
@@ -98,7 +102,7 @@ class Endless(Horizon):
         if is_fast and self._rates_read_crowd:
             self._longest = self._length / _SHORTENING
             return False
-        self._longest = min(_SHORTENING * self._longest, LONGEST)
+        self._longest = min(_SHORTENING * self._longest, _UTMOST)
         return True
 
     @functools.cached_property

@@ -10,7 +10,7 @@ their masses turn on flows far below the rounding errors of Newton's system.
 
 import numpy as np
 
-from fastmfg._games.economy import Offer, Policy
+from fastmfg._games.economy import Offer
 from fastmfg._methods.prices.trials import Trial
 from fastmfg._problems.bellman import Bellman
 from fastmfg._problems.economy import Allocation, EconomyProblem
@@ -26,15 +26,10 @@ def split(problem: EconomyProblem, bellman: Bellman, lower: Trial, upper: Trial)
     conditions = problem.conditions(economy, prices, theta, 0)
     offers = economy.menu(conditions, economy.stencil.differences(u[0]))[2]
     actions = np.array([_actions(offers, side.found.controls[0]) for side in (lower, upper)])
-
-    def policies(u: Floats) -> list[Policy]:
-        sides = (lower.found._replace(u=u, mixture=x[None]) for x in actions)
-        return [side.policy(economy, conditions, 0) for side in sides]
-
-    # Without a discount, u in two wells may differ a lot between the sides. The tie lies between.
-    losses = [abs((a.h - b.h).sum()) for a, b in map(policies, (u, upper.found.u))]
-    u = u + (upper.found.u - u) * losses[0] / (sum(losses) or 1.0)
-    _, rates, controls = map(np.array, zip(*policies(u), strict=True))
+    policies = [
+        lower.found._replace(mixture=x[None]).policy(economy, conditions, 0) for x in actions
+    ]
+    _, rates, controls = map(np.array, zip(*policies, strict=True))
     crowds = [[bellman.distribution(conditions, x, None, problem.initial, 0.0)] for x in rates]
 
     def mean(share: float) -> Allocation:

@@ -156,17 +156,20 @@ class SteeredGame(DiscreteGame, StoredPrices, Choices):
         situation = SteeredSituation(self, terms, at, for_ever=problem.t is None)
         policy = situation.best() if policy is None else policy
         chosen, shares = situation.by_choice(policy), None
-        means = situation.means(chosen)
-        weights = [
-            np.stack([(pi * (rows == row)).sum(axis=1) for row in range(pi.shape[1])], axis=1)
-            for pi, rows in zip(chosen, situation.picks, strict=False)
-        ]
         if self.haste is not None:
             shares = situation.shares(
                 policy if unpurified is None else unpurified, problem.inertia, tol
             )
             np.copyto(at.u, situation.stop, where=shares == 1)
             at.theta[shares == 1] = 0.0
+            # Where all stop, no verdict shows that the policy still lags.
+            both = zip(situation.by_choice(situation.best()), chosen, strict=True)
+            chosen = [np.where(shares[:, None] == 1, best, pi) for best, pi in both]
+        means = situation.means(chosen)
+        weights = [
+            np.stack([(pi * (rows == row)).sum(axis=1) for row in range(pi.shape[1])], axis=1)
+            for pi, rows in zip(chosen, situation.picks, strict=False)
+        ]
         if problem.t is not None:
             u[-1] = problem.final_cost(prices, theta)
         controls = np.reshape(means.controls, (-1, *at.u.shape)).transpose(1, 0, 2)
