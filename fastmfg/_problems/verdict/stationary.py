@@ -42,6 +42,7 @@ class StationaryJudge(Judge[Floats]):
         equations.take_scales(pair)
         populations = self._problem.populations
         self._theta_size = populations.spread(np.maximum(populations.maxima(np.abs(theta)), 1e-100))
+        self._is_occupied = theta > _OCCUPIED * self._theta_size
         self._costs, self._least = self._local_costs(u, theta)
         self._value = equations.defect[0].copy()
         if self._problem.weak:
@@ -88,6 +89,8 @@ class StationaryJudge(Judge[Floats]):
         # Beyond a costly region, the rounding of u counts too; but only up to what the game's
         # costs can add up to, lest an iterate with a huge u make its own errors look small.
         rounding = np.minimum(NEGLIGIBLE * np.abs(u), self._equations.largest_cost / shift)
+        if self._problem.ergodic:  # where the crowd is, an error of u is one of k
+            rounding[self._is_occupied] = 0.0
         return np.maximum(costs, 1e-100) + rounding
 
     def _look_closely(self, pair: Floats, tol: float) -> float:
@@ -97,7 +100,7 @@ class StationaryJudge(Judge[Floats]):
         )
         residual = largest(residual, _LASTING * self._aftereffect(pair))
         if problem.weak and self._deformation.as_stated:
-            residual = largest(residual, self._false_excuses(theta, tol))
+            residual = largest(residual, self._false_excuses(tol))
         shift, sizes = equations.pace, self._sizes
         if (fast := problem.forgetting_rate(theta, equations.terms)) > shift:
             equations.factor(fast)
@@ -120,11 +123,11 @@ class StationaryJudge(Judge[Floats]):
             self._estimate(pair, self._deformation)
         return residual
 
-    def _false_excuses(self, theta: Floats, tol: float) -> float:
+    def _false_excuses(self, tol: float) -> float:
         """h may exceed k only where nobody is. Where players are forced to go, θ is positive even
         if it rounds to 0."""
         equations = self._equations
-        inhabited = self._problem.forced_from(theta > _OCCUPIED * self._theta_size)
+        inhabited = self._problem.forced_from(self._is_occupied)
         excess = np.where(inhabited, equations.defect[0] - self._value, 0.0)
         error = _ratio(equations.sweep(excess, False), self._sizes) if excess.any() else 0.0
         if error > tol:
