@@ -6,6 +6,7 @@ import pytest
 import fastmfg as mfg
 from benchmarks.battery import FAMILIES
 from benchmarks.battery.__main__ import attempt
+from benchmarks.battery.trial import read_answer
 from fastmfg._linear import ladder
 from fastmfg._linear.coupled import CoupledSweeps
 
@@ -148,6 +149,21 @@ def test_an_exponent_near_one_converges_as_far_as_the_rounding_of_u_lets():
 )
 def test_walls_of_huge_costs_before_an_exit_and_long_plans(seed, problem):
     assert attempt(FAMILIES["mixed"](seed, problem)).verdict == "ok"
+
+
+@pytest.mark.parametrize("seed", [1176, 2876])
+def test_a_queue_before_a_wall_fills_until_all_who_enter_leave(seed):
+    """It holds 1e9 times the inflow. The rounding of u leaves errors of up to 1e-5 in it."""
+    trial = FAMILIES["mixed"](seed, "stationary")
+    found = mfg.solve_stationary(trial.game, tol=1e-4)
+    assert max(trial.errors(read_answer(found))) < 1e-3
+
+
+def test_a_huge_u_does_not_excuse_unequal_costs_on_the_two_sides_of_a_wall():
+    line = np.eye(3, k=1) + np.eye(3, k=-1)
+    game = mfg.GraphGame(line, coupling=lambda theta: theta, potential=[0, 1e20, 0])
+    found = mfg.solve_stationary(game, guess=([0.5 + 1e-6, 0, 0.5 - 1e-6], [0, 2e9, 1e9]))
+    np.testing.assert_allclose(found.theta, [0.5, 0, 0.5], atol=1e-8)
 
 
 def test_one_breakdown_of_exact_factors_does_not_leave_all_steps_to_elimination(monkeypatch):

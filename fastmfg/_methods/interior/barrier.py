@@ -45,7 +45,11 @@ class Barrier:
         # A start that is the same at all times is worked out once.
         rows = slice(None) if np.ptp(u, axis=0).any() or np.ptp(theta, axis=0).any() else slice(1)
         share = s[rows, sources]
-        a = _first_rates(choices, sources, u[rows], share)
+        mobility = choices.mobility
+        if self._form and self._form.congestion:
+            congestion = self._form.congestion(theta, self._times)[0][rows, sources]
+            mobility = mobility / congestion ** (2 / self._form.exponent)
+        a = _first_rates(choices._replace(mobility=mobility), sources, u[rows], share)
         shape, none = (times, len(sources)), np.empty((times, 0))
         y = np.broadcast_to(share / (choices.cap - a), shape).copy() if capped.any() else none
         a, z = (np.broadcast_to(x, shape).copy() for x in (a, share / a))
@@ -216,7 +220,7 @@ def _choices(game: DiscreteGame, form: Lagrangian | None, inside: Flags) -> barr
 
 
 def _first_rates(choices: barrier.Choices, sources: Ints, u: Floats, cost: Floats) -> Floats:
-    """The best rates for u without congestion, raised by as much as a barrier of `cost` buys."""
+    """The best rates for u, raised by as much as a barrier of `cost` buys."""
     mobility, degree = choices.mobility, np.diff(choices.starts)[sources]
     fall = u[:, sources] - u[:, choices.targets]
     if choices.sharpness:

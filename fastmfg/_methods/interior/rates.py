@@ -64,6 +64,10 @@ class Horizon(Protocol):
         """What only the path can still remove, in units of what Newton's method can bear."""
         return 0.0
 
+    def emptiness(self) -> float:
+        """Falls while a queue fills, which is progress at a nearly constant barrier."""
+        return math.inf
+
     def has_no_end(self) -> bool:
         """Whether the pair proves that the problem has no solution."""
         return False
@@ -113,13 +117,12 @@ class RatePath(Path):
             self._floor = self._floor or FALL * self._wanted_gap * typical
             if is_ripe := shortfall <= 1 and not barrier.props_up_costs(self._mu, typical):
                 self._floor, self._wanted_gap = _FURTHER * self._floor, _FURTHER * self._wanted_gap
+        way = (math.inf, shortfall) if is_approaching else (self._mu / self._rise, math.inf)
         return Progress(
             length,
             gap,
             fall=1.0 if waits else FALL,
-            distances=(math.inf, shortfall)
-            if is_approaching
-            else (self._mu / self._rise, math.inf),
+            distances=(*way, horizon.emptiness()),
             is_ripe=is_ripe,
             is_last=horizon.has_no_end() or self._wanted_gap < _LAST_GAP or self._mu < _LEAST_MU,
         )

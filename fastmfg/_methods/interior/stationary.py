@@ -1,4 +1,9 @@
-"""The central path of a stationary problem."""
+"""The central path of a stationary problem.
+
+Before a wall of huge costs, a discounted crowd queues until crowding costs as much as crossing.
+Only the inflow changes the queue's mass, and it may be a billionth of the fluxes within. So all
+that a step neglects must be small against the inflow.
+"""
 
 import numpy as np
 
@@ -13,6 +18,10 @@ from fastmfg.kernels.jit import Floats
 
 # A proximal term, relative to each state's flux, which fixes the constants that u leaves free.
 _SOFTNESS = 1e-11
+# Newton's method can remove a source of this share of the inflow.
+_MINOR = 1e-3
+# A linear solver can leave no less than this share of its residual.
+_LEAST_RTOL = 1e-10
 
 
 class StationaryPath(Horizon):
@@ -28,6 +37,12 @@ class StationaryPath(Horizon):
         self._source = self.barrier.first_flow()[0]
         self._source += 0.0 if game.inflow is None else game.inflow
         self._source[self._exits] = 0.0
+        self._inflow = np.inf if game.inflow is None else float(game.inflow.sum())
+        self._left, self._least_mass = 1.0, np.inf
+
+    @property
+    def _mass(self) -> float:
+        return float(self.pair[1, 0, ~self._exits].sum())
 
     def direction(self, aim: Aim, source: float, rtol: float) -> tuple[Floats, float]:
         equations, (u, theta) = self._equations, self.pair[:, 0]
@@ -35,6 +50,8 @@ class StationaryPath(Horizon):
         equations.assemble(self.pair)
         equations.defect[1] -= source * self._source
         equations.take_scales(self.pair)
+        self._left, turnover = source, min(self._inflow / (equations.pace * self._mass), 1.0)
+        softness, rtol = _SOFTNESS * turnover, max(rtol * turnover, _LEAST_RTOL)
         u_sizes = np.abs(u - u[np.argmax(theta)]) + equations.u_size
         ends, rates = equations.links.ends.ravel(), equations.terms.rates.ravel()
         leaving = np.bincount(ends, rates, len(u)) + equations.pace
@@ -43,8 +60,8 @@ class StationaryPath(Horizon):
             equations.terms,
             theta,
             equations.pace,
-            shift=_SOFTNESS * equations.pace,
-            anchor=_SOFTNESS * theta * leaving / u_sizes,
+            shift=softness * equations.pace,
+            anchor=softness * theta * leaving / u_sizes,
         )
         scale = (emphasis(theta, aim) / np.stack((u_sizes, theta)))[:, None]
         if self.barrier.ceiling:
@@ -59,3 +76,11 @@ class StationaryPath(Horizon):
         self._populations.restore_mass(self.pair[1, 0])
         self.pair[0, 0] = self._equations.problem.centred(self.pair)
         return length
+
+    def shortfall(self) -> float:
+        return float(self._left * np.abs(self._source).sum() / (_MINOR * self._inflow))
+
+    def emptiness(self) -> float:
+        """A high barrier drives players over any wall. Once it no longer does, the queue fills."""
+        self._least_mass = min(self._least_mass, self._mass)
+        return self._least_mass / self._mass

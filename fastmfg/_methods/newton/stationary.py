@@ -174,7 +174,8 @@ class StationaryNewton(Iteration[StationaryProblem]):
 
     def _is_rounding(self, step: Floats, pair: Floats) -> bool:
         sizes = np.abs(pair[:, 0]) + np.array([[self.equations.u_size], [pair[1].max()]])
-        return bool((np.abs(step) < _ROUNDING * sizes).all())
+        # A linear solver that breaks down leaves no step at all.
+        return bool(step.any() and (np.abs(step) < _ROUNDING * sizes).all())
 
     def _keep_to_the_branch(self, pair: Floats, deformation: Deformation, tol: float) -> float:
         """Undamped steps from a guess, for as long as they shrink. Returns the residual.
