@@ -145,10 +145,10 @@ def snap(line: tuple, rounding: float, control: Floats, drift: Floats) -> tuple[
 
 
 @kernel
-def advantages(table: Floats, slopes: Floats, lengths: Floats) -> Floats:
+def advantages(table: Floats, slopes: Floats, lengths: Floats, costs: Floats) -> Floats:
     """How much the best of the other candidates saves over the first, against that one's terms.
 
-    The first moves are drifts, along axes of these lengths.
+    The first moves are drifts, along axes of these lengths. `costs` are the sizes of its cost.
     """
     size, start = table.shape[2], np.int64(0)
     found, own, other = np.zeros(size), np.empty(size), np.empty(size)
@@ -159,7 +159,7 @@ def advantages(table: Floats, slopes: Floats, lengths: Floats) -> Floats:
             found[i] = own[i] - other[i] if own[i] - other[i] > found[i] else found[i]
     for i in range(size):
         if found[i] > 0.0:
-            terms = abs(own[i]) + abs(table[0, COST, i])
+            terms = abs(own[i]) + costs[i]
             for k in range(len(slopes)):
                 move = lengths[k] if k < len(lengths) else table[0, MOVES + k, i] or 1.0
                 for slope in slopes[k, :, i]:

@@ -63,6 +63,11 @@ def test_a_plain_search_over_both_controls_finds_nothing_better(problem, seed):
     assert found.converged and errors.accepted, f"{trial.description}: {errors}"
 
 
+def test_a_cost_that_happens_to_vanish_does_not_make_rounding_a_better_control():
+    trial = households.draw(20029, "stationary")  # one who has nothing consumes 1, and ln 1 = 0
+    assert trial.errors(read_answer(trial.solve())).accepted
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_that_search_rejects_the_answer_to_a_smaller_choice(seed):
     trial = households.draw(seed, "stationary")

@@ -24,7 +24,7 @@ from fastmfg._games.named import Named, Values
 from fastmfg._support.validation import CostError
 from fastmfg.kernels import upwind
 from fastmfg.kernels.jit import Flags, Floats, Ints
-from fastmfg.kernels.upwind import MOVES
+from fastmfg.kernels.upwind import COST, MOVES
 
 # `best` is compared with controls this much larger and smaller, and may lose by this share.
 _NUDGE, _ROUNDING = 1e-5, 1e-12
@@ -158,12 +158,15 @@ class Upwinder(abc.ABC):
         """
         candidates, x = self._candidates, self.taken[-self.count :]
         trials = self.around(np.array([-_NUDGE, _NUDGE]), _NUDGE)
+        # A cost that happens to be 0, as ln c is at c = 1, still feels the rounding of the control.
+        changes = np.abs(trials[:, COST] - trials[0, COST])
+        costs = np.abs(trials[0, COST]) + changes.max(0, where=changes < np.inf, initial=0) / _NUDGE
         for j, bounds in enumerate(self._ranges if widely else ()):
             rungs = candidates.rungs(bounds)[
                 1 :: self.count * (1 if bounds.is_finite else _RUNGS_SKIPPED)
             ]
             trials = np.concatenate((trials, candidates.ladder(self._values, rungs, x, j)))
-        gains = upwind.advantages(trials, self.slopes, self._legs.lengths) * staying
+        gains = upwind.advantages(trials, self.slopes, self._legs.lengths, costs) * staying
         if not gains.max() > _ROUNDING:
             return
         beaten, endless = gains > _ROUNDING, self._falls_without_end()
