@@ -212,7 +212,7 @@ def _shared_origins(links: Links, base: Floats, mobility: Floats) -> Ints:
     first, count = links.blocks[:, :2].T
     if links.count < 16 * BLOCK:
         return first.copy()
-    data = np.concatenate((base, mobility))
-    stretch = np.concatenate(([0], np.cumsum((data[:, 1:] != data[:, :-1]).any(axis=0))))
+    changes = ((base[:, 1:] != base[:, :-1]) | (mobility[:, 1:] != mobility[:, :-1])).any(axis=0)
+    stretch = np.cumsum(np.append(False, changes), dtype=np.int32)
     constant = stretch[first] == stretch[first + count - 1]
     return np.where(constant, np.searchsorted(stretch, stretch[first]), first)

@@ -33,8 +33,6 @@ _MOST_ORDER = 2
 # below the one before. (An error that is purely of second order makes that ratio 1/2 to 3/4, and
 # one of third order 3/2 or more.) It leaves at least the second share of each θ.
 _ASYMPTOTIC, _LEAST_KEPT = 0.1, 0.3
-# Finer levels' arrays are a little more than in proportion to their states.
-_HEADROOM = 1.02
 # A `dear` level costs in proportion to its steps, so the many iterations from a cold start are
 # taken with this many times fewer. Elsewhere that saves too little to repay the error in time.
 _FEWER, _FEWEST_STEPS = 8, 4
@@ -76,7 +74,7 @@ def climb(
         pair = coarse.cold_start() if pair is None else pair
         coarse.impose_data(pair)
         monitor.latest = functools.partial(_lifted, problem, levels[index:], pair)
-        workspace.reserve(_HEADROOM * size / coarse.shape[2])
+        workspace.reserve(size / coarse.shape[2])
         solver = set_up(coarse, workspace, monitor.silent(_PLACE))
         solved = solve(solver, pair, max(_GAIN / max((level.error or 0) / 2, 1) ** 3, _LEAST_GAIN))
         _log.debug("the level of %d states took %d steps", coarse.shape[2], solver.steps)

@@ -19,11 +19,12 @@ from fastmfg.kernels.jit import Floats
 
 # The coarse grid has at least this many times fewer states. One with an eighth, as halving three
 # axes gives, costs about as much as it saves, and its arrays show beside the fine ones.
-_SHRINKING = 9
+# Up to the second figure, a coarser one helps about as much, in less time and memory.
+_SHRINKING, _MOST_SHRINKING = 9, 70
 # Its operator differs from the fine one by more than this anyway.
 _STOPPING = krylov.Stopping(rtol=0.05, limit=40)
 # Moving data needs temporaries as large as the fine data, so each field goes in this many pieces.
-_PIECES = 2
+_PIECES = 3
 
 
 class CoarseCorrection:
@@ -38,8 +39,9 @@ class CoarseCorrection:
         cls, problem: TerminalProblem, levels: list[CoarseLevel]
     ) -> "CoarseCorrection | None":
         size = problem.shape[2]
-        small = (x for x in levels if x.spread and _SHRINKING * x.game.space.size <= size)
-        return next((cls(problem, level) for level in small), None)
+        small = [x for x in levels if x.spread and _SHRINKING * x.game.space.size <= size]
+        useful = [x for x in small if _MOST_SHRINKING * x.game.space.size >= size] or small[:1]
+        return cls(problem, useful[-1]) if useful else None
 
     @property
     def sweep_count(self) -> float:
