@@ -396,7 +396,9 @@ class _Stall(Generic[P]):
         yield "continuation", lambda: continuation.follow(solver, pair, tol)
         # In a game that is not monotone, continuation can run into a fold.
         self.guess = None
-        yield "long fictitious play", lambda: self._play((1, 3, 10, 30, 100))
+        herds = isinstance(solver.problem, TerminalProblem) and not _is_convex(solver.problem, pair)
+        stops = (1, 3, 10, 30, 100) + (300, 1000, 3000) * herds
+        yield "long fictitious play", lambda: self._play(stops)
 
     def _start_cold(self) -> None:
         self.pair[:] = self.solver.cold_start()
