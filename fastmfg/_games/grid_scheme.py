@@ -18,7 +18,7 @@ from fastmfg._games.exits import Exits
 from fastmfg._games.protocol import CoarseLevel, Lagrangian, Point, Quadratic, Terms
 from fastmfg._games.quadratic import Costs, EdgeRates, QuadraticGame
 from fastmfg._games.schedule import Schedule
-from fastmfg._states.coarse_grids import coarse_grids, relative_spacing
+from fastmfg._states.coarse_grids import relative_spacing
 from fastmfg._states.grid import Grid
 from fastmfg._states.links import Links, lattice_links
 from fastmfg._states.space import Space
@@ -221,17 +221,12 @@ class GridScheme(QuadraticGame):
         return levels
 
     def _rooms(self, stride: int) -> list[Room]:
-        """This game's states, and their coarse versions for as long as those are alike."""
-        rooms = [Room(self.space, self._grid)]
+        room = Room(self.space, self._grid)
         if exits := self.exits:
             door, cost = np.full(self.space.size, -1), np.zeros(self.space.size)
             door[exits.states], cost[exits.states] = exits.door, exits.cost
-            rooms = [Room(self.space, self._grid, door, cost)]
-        for grid in coarse_grids(self._grid, stride):
-            if (room := rooms[-1].coarsened(grid)) is None:
-                break
-            rooms.append(room)
-        return rooms
+            room = Room(self.space, self._grid, door, cost)
+        return room.with_coarser(stride)
 
     def _coarsened(self, room: Room, home: Transfer, stand_in: Map | None) -> "GridScheme":
         space, (coupling, interaction, potential), motion = room.space, self.costs, self.motion

@@ -121,10 +121,10 @@ def _refine(level: CoarseLevel, pair: Floats, volume: float) -> Floats:
     """The pair on the next finer level, whose cells have this volume."""
     size = level.finer_size
     finer = np.empty((*pair.shape[:2], size))
-    scaled = Buffer(finer[0].reshape(-1)).take(*pair[1].shape)  # fresh memory would cost more
     if np.ndim(volume):  # uneven cells
         finer[1] = volume * level.refine(pair[1] / level.game.space.volume, positive=True)
     else:
+        scaled = Buffer(finer[0].reshape(-1)).take(*pair[1].shape)  # fresh memory would cost more
         combine(volume / level.game.space.volume, pair[1], 0.0, scaled)
         level.refine(scaled, positive=True, out=finer[1])
     level.refine(pair[0], out=finer[0])

@@ -49,9 +49,4 @@ def coarse_spaces(space: Space) -> list[Space]:
             found.append(NamedSpace(States(**axes)))
         return found
     assert space.grid
-    rooms = [Room(space, space.grid)]
-    for grid in coarse_grids(space.grid):
-        if (room := rooms[-1].coarsened(grid)) is None:
-            break
-        rooms.append(room)
-    return [room.space for room in rooms[1:]]
+    return [room.space for room in Room(space, space.grid).with_coarser()[1:]]

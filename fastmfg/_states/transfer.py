@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastmfg._states.coarse_grids import has_thin_walls
+from fastmfg._states.coarse_grids import coarse_grids, has_thin_walls
 from fastmfg._states.grid import Grid
 from fastmfg._states.resample import Resampler, nearest_free, nearest_nodes
 from fastmfg._states.space import Space
@@ -33,6 +33,15 @@ class Room(NamedTuple):
             ]
         )
         return inner == (self.space.size if self.door is None else (self.door < 0).sum())
+
+    def with_coarser(self, stride: int = 1) -> list["Room"]:
+        """This room, and its coarse versions for as long as those are alike."""
+        rooms = [self]
+        for grid in coarse_grids(self.grid, stride):
+            if (room := rooms[-1].coarsened(grid)) is None:
+                break
+            rooms.append(room)
+        return rooms
 
     def coarsened(self, grid: Grid) -> "Room | None":
         """The room drawn on a coarser grid; None if that would misrepresent its walls."""

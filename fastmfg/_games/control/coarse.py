@@ -21,8 +21,8 @@ class CoarseField(Field):
 
     def __init__(self, field: Field, between: Between, given: Collection[str]) -> None:
         vars(self).update(vars(field))
-        self._fine, self._between, space = field, between, between.spaces[0]
-        self._space, self._plain = space, space.shape if space.free is None else None
+        self._fine, self._between = field, between
+        self._place_on(between.spaces[0])
         self._by_state = [name for name in self.names if name not in given]
 
     def __call__(self, values: Values) -> Any:

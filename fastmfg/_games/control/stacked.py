@@ -45,7 +45,7 @@ class StackedField(Field):
     ) -> None:
         vars(self).update(vars(field))
         self._single, self.is_elementwise = field, field.is_elementwise
-        self._space, self._plain = space, space.shape if space.free is None else None
+        self._place_on(space)
         self._timed = [name for name in self.names if name in timed]
         self._by_state = [name for name in self.names if name not in (*fixed, *timed)]
 

@@ -82,11 +82,14 @@ class Field(Named):
         self, source: Any, label: str, known: Collection[str], space: Space, absent: float = 0.0
     ) -> None:
         self._absent = absent
-        #: The shape of a result that needs no conversion.
-        self._space, self._plain = space, space.shape if space.free is None else None
+        self._place_on(space)
         if not callable(source):
             source = np.array(self._checked(source, label))[()]
         super().__init__(source, label, known)
+
+    def _place_on(self, space: Space) -> None:
+        #: The shape of a result that needs no conversion.
+        self._space, self._plain = space, space.shape if space.free is None else None
 
     def treats_each_entry(self, values: Values, names: Collection[str]) -> bool:
         """Whether it is elementwise in these names."""
